@@ -1,0 +1,4 @@
+defaults: [jacobian_base, _self_]
+
+name: jbself
+_target_: ppoison.attacks.JBSelf

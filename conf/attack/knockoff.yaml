@@ -1,0 +1,4 @@
+defaults: [base, _self_]
+
+name: knockoff
+_target_: ppoison.attacks.Knockoff

@@ -1,0 +1,47 @@
+# Later entries override earlier ones, so a dataset brings its recipe, and a defense its surrogate.
+defaults:
+  - _self_
+  - victim: default
+  - surrogate: default
+  - attacker: default
+  - queries: glyphs
+  - queries@outliers: scribbles # for defense=misinformation
+  - dataset: mnist_sample
+  - defense: mad
+  - attack: knockoff
+  - recovery: none
+  - logger: wandb
+  - trainer: default
+  - launcher: null
+  - override hydra/help: ppoison
+  - override hydra/hydra_logging: none
+  - override hydra/job_logging: none
+
+seed: 0 # varies the surrogate, the attack and the attacker; victim.seed varies the victim
+
+paths:
+  data: data
+  cache: cache
+  outputs: outputs
+
+data:
+  download: true
+  mirror: null # a URL that serves the official files by name
+  workers: null # processes that decode large images; null: one a thread, up to 8
+  max_pixels: 80000000
+
+until: null # victim, defense or transfer: build the shared stages and stop
+threads: null # null: torch's default, or a job's share of the cores under launcher=local
+compile: false # torch.compile, for training
+preflight: true # read a sweep's data and try its networks before the first job starts
+report: true # write the report when a sweep ends
+
+hydra:
+  run:
+    dir: ${paths.outputs}/${oc.env:PPOISON_LAUNCH,${now:%Y-%m-%d_%H-%M-%S}}
+  sweep:
+    dir: ${paths.outputs}/${oc.env:PPOISON_LAUNCH,${now:%Y-%m-%d_%H-%M-%S}}
+  output_subdir: null # each job writes its resolved config.yaml, on the first rank only
+  callbacks:
+    checks:
+      _target_: ppoison.wiring.cli.Checks

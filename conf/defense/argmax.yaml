@@ -1,0 +1,4 @@
+name: argmax
+_target_: ppoison.defenses.Argmax
+eps: 0.0 # ignored
+strengths: [0, 0, 0, 0, 0]

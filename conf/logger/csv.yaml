@@ -1,0 +1,1 @@
+_target_: ppoison.tracking.CSVTracker

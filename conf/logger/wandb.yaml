@@ -1,0 +1,6 @@
+_target_: ppoison.tracking.WandbTracker
+project: ${oc.env:WANDB_PROJECT,ppoison}
+entity: null
+group: ${oc.env:WANDB_RUN_GROUP,null} # null: the launch's name
+tags: []
+mode: null # online, offline or disabled; null: WANDB_MODE, else online only with a login

@@ -1,0 +1,2 @@
+name: cifar10
+_target_: ppoison.data.CIFAR10

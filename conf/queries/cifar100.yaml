@@ -1,0 +1,2 @@
+name: cifar100
+_target_: ppoison.data.CIFAR100

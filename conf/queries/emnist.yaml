@@ -1,0 +1,3 @@
+name: emnist
+_target_: ppoison.data.EMNIST
+split: balanced

@@ -1,0 +1,3 @@
+name: emnist_letters
+_target_: ppoison.data.EMNIST
+split: letters

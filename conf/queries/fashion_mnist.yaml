@@ -1,0 +1,2 @@
+name: fashion_mnist
+_target_: ppoison.data.FashionMNIST

@@ -1,0 +1,4 @@
+name: folder
+_target_: ppoison.data.Folder
+path: ???
+crop: 1.0

@@ -1,0 +1,3 @@
+name: glyphs
+_target_: ppoison.data.Glyphs
+count: 10000

@@ -1,0 +1,3 @@
+name: imagenet
+_target_: ppoison.data.ImageNet
+crop: 0.875

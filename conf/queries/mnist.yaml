@@ -1,0 +1,2 @@
+name: mnist
+_target_: ppoison.data.MNIST

@@ -1,0 +1,2 @@
+name: mnist_sample
+_target_: ppoison.data.MNISTSample

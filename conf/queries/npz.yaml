@@ -1,0 +1,3 @@
+name: npz
+_target_: ppoison.data.Npz
+path: ???

@@ -1,0 +1,3 @@
+name: scribbles
+_target_: ppoison.data.Scribbles
+count: 10000

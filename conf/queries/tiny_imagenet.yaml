@@ -1,0 +1,2 @@
+name: tiny_imagenet
+_target_: ppoison.data.TinyImageNet

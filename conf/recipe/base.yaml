@@ -1,0 +1,15 @@
+# @package _global_
+# What every dataset starts from.
+dataset:
+  size: null # the side, or [height, width]; null keeps the data's own
+  channels: null
+  crop: 1.0
+  train_limit: null # a fixed random subset, for quick trials
+  test_limit: null
+  mean: [0.449] # ImageNet's, averaged over its channels
+  std: [0.226]
+  budget: 50000 # the default attack.budget, unless the query pool is smaller
+  seed_size: 100 # for the Jacobian attacks
+  gamma: 0.2 # for the reverse sigmoid
+  noise_strengths: [10, 25, 50, 100, 200] # random noise needs more as the classes multiply
+  other_archs: [small_cnn, resnet20] # for the sweeps that change an architecture

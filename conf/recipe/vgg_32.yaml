@@ -1,0 +1,8 @@
+# @package _global_
+# The paper's recipe for 32×32 images.
+defaults: [base, _self_]
+
+dataset:
+  other_archs: [resnet20, small_cnn]
+victim: {arch: vgg16_32, epochs: 100, augment: crop_flip}
+attacker: {epochs: 100}

@@ -1,0 +1,2 @@
+name: argmax
+_target_: ppoison.recovery.ArgmaxRecovery

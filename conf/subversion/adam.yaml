@@ -1,0 +1,2 @@
+# @package _global_
+attacker: {optimizer: adam, lr: 0.001}

@@ -1,0 +1,2 @@
+# @package _global_
+attacker: {arch: "${dataset.other_archs[0]}"}

@@ -1,0 +1,2 @@
+# @package _global_
+recovery: {name: argmax, _target_: ppoison.recovery.ArgmaxRecovery}

@@ -1,0 +1,17 @@
+arch: ${victim.arch}
+arch_args: null # null: the victim's, if the arch is the same
+pretrained: false
+mean: ${dataset.mean}
+std: ${dataset.std}
+init: rand # untrained; or early, mid, late, distilled or wrong
+# The rest matters only for a surrogate that is trained.
+distil_size: ${dataset.budget}
+epochs: 30
+batch_size: 64
+optimizer: sgd
+lr: 0.01 # slow enough to stop near 25% accuracy
+momentum: 0.5
+weight_decay: 0.0
+lr_step: 50
+lr_decay: 0.1
+augment: none

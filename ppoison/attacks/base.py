@@ -1,0 +1,89 @@
+"""What every attack shares: the budget, and repeated queries."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from math import ceil
+from pathlib import Path
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor, nn
+
+from ppoison.blackbox import BlackBox
+from ppoison.data import Images, TransferSet
+from ppoison.data.augment import AUGMENTATIONS
+from ppoison.data.images import inference_batch, to_float
+from ppoison.errors import UserError, flag, whole
+from ppoison.hashing import generator
+
+
+@dataclass(frozen=True)
+class Thief:
+    """What an attack has besides the black box.
+
+    Attributes:
+        pool: The images that it may draw from.
+        train: Trains a fresh copy on a transfer set, for the round of the given number.
+        workdir: A folder for large temporary files.
+        save_round: Keeps tensors and plain values, so that a killed job can go on from here.
+        saved_round: What `save_round` last kept, when a killed job starts again.
+    """
+
+    pool: Images
+    train: Callable[[TransferSet, int], nn.Module]
+    workdir: Path
+    seed: int = 0
+    save_round: Callable[[dict[str, Any]], None] = lambda state: None
+    saved_round: dict[str, Any] | None = None
+
+
+@dataclass(kw_only=True)
+class Attack:
+    """A subclass writes `run`, and declares its options as fields.
+
+    Attributes:
+        repeats: Ask about each image this many times and average. Every repeat is a query.
+        augment: Crop and flip each of those queries at random.
+        from_seeds: Whether the pool is the victim's training images, and not the query source.
+        trains: Whether it calls `Thief.train`, so that the attacker's settings shape its queries.
+    """
+
+    budget: int
+    repeats: int = 1
+    augment: bool = False
+    from_seeds: ClassVar[bool] = False
+    trains: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        self.budget, self.repeats = whole("budget", self.budget), whole("repeats", self.repeats)
+        flag("augment", self.augment)
+
+    def run(self, api: BlackBox, thief: Thief) -> TransferSet:
+        """Spend the budget."""
+        raise NotImplementedError
+
+    @property
+    def image_count(self) -> int:
+        """How many images the budget pays for. The last may get fewer repeats."""
+        return ceil(self.budget / self.repeats)
+
+    def most_queries(self, pool_size: int) -> int | None:
+        """The largest budget that a pool allows, or None if the attack makes its own images."""
+        return pool_size * self.repeats
+
+    def check(self, pool_size: int) -> None:
+        """Raise if the attack cannot run on a pool of this size."""
+        if (most := self.most_queries(pool_size)) is not None and self.budget > most:
+            raise UserError(
+                f"budget {self.budget} is above the query pool of {pool_size} images. "
+                f"Lower it to {most} or less, or choose larger queries."
+            )
+
+    def ask(self, api: BlackBox, images: Images, seed: int) -> Tensor:
+        """The mean answer (N×K) for each image."""
+        owners = torch.arange(len(images)).repeat_interleave(self.repeats)[: api.remaining]
+        augment, rng = AUGMENTATIONS["crop_flip" if self.augment else "none"], generator(seed, "ask", api.used)
+        batches = images.stream(owners.split(inference_batch(images.shape)))
+        answers = torch.cat([api(augment(to_float(pixels), rng)) for pixels in batches])
+        totals = answers.new_zeros(len(images), answers.shape[1]).index_add_(0, owners, answers)
+        return totals / owners.bincount()[:, None]

@@ -1,0 +1,173 @@
+"""Attacks that grow a few seed images along the gradients of the copy trained so far."""
+
+import os
+from dataclasses import dataclass
+from math import ceil, prod
+from pathlib import Path
+from typing import Any, ClassVar
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from ppoison.attacks.base import Attack, Thief
+from ppoison.blackbox import BlackBox
+from ppoison.data import TensorImages, TransferSet
+from ppoison.data.images import inference_batch, to_float, to_uint8
+from ppoison.errors import UserError, number, whole
+from ppoison.files import cannot_write
+from ppoison.models.network import device_of
+
+
+@dataclass(kw_only=True)
+class JacobianAttack(Attack):
+    """Each round trains a copy, makes new images from those held, and asks about them.
+
+    Attributes:
+        seed_size: How many unlabelled training images it starts from. They count as queries.
+        step: How far a new image moves from its parent, in pixel space.
+        reservoir: If set, the most parents in a round, from round `reservoir_after` on.
+        memory_mb: The images go to a file in the cache if they need more than this.
+    """
+
+    seed_size: int = 100
+    step: float = 0.1
+    reservoir: int | None = None
+    reservoir_after: int = 3
+    memory_mb: float = 2048
+    from_seeds: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.seed_size = whole("seed_size", self.seed_size)
+        self.reservoir = None if self.reservoir is None else whole("reservoir", self.reservoir)
+        whole("reservoir_after", self.reservoir_after, low=0)
+        number("step", self.step, high=1, above=True)
+        number("memory_mb", self.memory_mb)
+
+    def children(self, classes: int) -> int:
+        """How many new images a parent gives."""
+        return 1
+
+    def synthesise(self, copy: nn.Module, x: Tensor, answers: Tensor, round_number: int) -> Tensor:
+        """The children of floats `x`, each parent's next to one another."""
+        raise NotImplementedError
+
+    def most_queries(self, pool_size: int) -> None:
+        return None
+
+    def check(self, pool_size: int) -> None:
+        if self.seed_size > pool_size:
+            raise UserError(f"seed_size {self.seed_size} is above the {pool_size} training images. Lower it.")
+        if self.seed_size > self.image_count:
+            raise UserError(
+                f"budget {self.budget} does not pay for the {self.seed_size} seed images. "
+                "Raise it, or lower dataset.seed_size."
+            )
+
+    def run(self, api: BlackBox, thief: Thief) -> TransferSet:
+        store = _allocate((self.image_count, *thief.pool.shape), self.memory_mb, thief.workdir)
+        if thief.saved_round:
+            done, pixels, answers = (thief.saved_round[key] for key in ("rounds", "pixels", "answers"))
+        else:
+            done, pixels = 0, thief.pool.sample(self.seed_size, thief.seed, "seeds").load()
+            answers = self.ask(api, TensorImages(pixels), thief.seed)
+        store[: len(pixels)] = pixels.numpy()
+        held = TransferSet(TensorImages(torch.from_numpy(store[: len(answers)])), answers)
+        while (start := len(held.answers)) < len(store):
+            end = start + self._grow(held, thief.train(held, done), store[start:], done, thief.seed)
+            answers = torch.cat([held.answers, self.ask(api, TensorImages(torch.from_numpy(store[start:end])), thief.seed)])
+            held, done = TransferSet(TensorImages(torch.from_numpy(store[:end])), answers), done + 1
+            if end < len(store):
+                thief.save_round({"rounds": done, "pixels": held.images.load(), "answers": answers})
+        return held
+
+    def _grow(self, held: TransferSet, copy: nn.Module, room: Any, round_number: int, seed: int) -> int:
+        """Write new images into `room`, trimmed to fit, and count them."""
+        wanted = ceil(len(room) / self.children(held.answers.shape[1]))
+        if self.reservoir and round_number >= self.reservoir_after:
+            wanted = min(wanted, self.reservoir)
+        parents = held.images.sample(wanted, seed, "parents", round_number).indices
+        batches, device, made = parents.split(inference_batch(held.images.shape)), device_of(copy), 0
+        for batch, pixels in zip(batches, held.images.stream(batches, device), strict=True):
+            x = self.synthesise(copy, to_float(pixels), held.answers[batch].to(device), round_number)
+            new = to_uint8(x[: len(room) - made]).cpu().numpy()
+            room[made : made + len(new)] = new
+            made += len(new)
+        return made
+
+
+@dataclass(kw_only=True)
+class JBDA(JacobianAttack):
+    """One signed step away from the black box's label, reversed every `period` rounds (Papernot et al., 2017)."""
+
+    period: int = 5
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.period = whole("period", self.period)
+
+    def synthesise(self, copy: nn.Module, x: Tensor, answers: Tensor, round_number: int) -> Tensor:
+        return _toward(copy, x, answers.argmax(1), -self.step * (-1) ** (round_number // self.period))
+
+
+@dataclass(kw_only=True)
+class JBSelf(JacobianAttack):
+    """One signed step toward the copy's own top class (Juuti et al., 2019)."""
+
+    def synthesise(self, copy: nn.Module, x: Tensor, answers: Tensor, round_number: int) -> Tensor:
+        return _toward(copy, x, _ranking(copy, x)[:, 0], self.step)
+
+
+@dataclass(kw_only=True)
+class JBTop3(JacobianAttack):
+    """Eight steps of a tenth of `step` toward each of the copy's three next classes (Juuti et al., 2019)."""
+
+    def children(self, classes: int) -> int:
+        return min(3, classes - 1)
+
+    def synthesise(self, copy: nn.Module, x: Tensor, answers: Tensor, round_number: int) -> Tensor:
+        children = []
+        for targets in _ranking(copy, x)[:, 1 : 1 + self.children(answers.shape[1])].T:
+            child = x
+            for _ in range(8):
+                child = _toward(copy, child, targets, self.step / 10)
+            children.append(child)
+        return torch.stack(children, 1).flatten(0, 1)
+
+
+@torch.no_grad()
+def _ranking(copy: nn.Module, x: Tensor) -> Tensor:
+    return copy(x).argsort(dim=1, descending=True, stable=True)
+
+
+@torch.enable_grad()
+def _toward(copy: nn.Module, x: Tensor, classes: Tensor, step: float) -> Tensor:
+    """A signed-gradient step that makes `classes` likelier.
+
+    It climbs their log-odds. Those have the same sign of gradient as the cross-entropy, which
+    rounds to zero where the copy is sure.
+    """
+    x = x.detach().requires_grad_()
+    logits = copy(x)
+    chosen = F.one_hot(classes, logits.shape[1]).bool()
+    log_odds = logits[chosen] - logits.masked_fill(chosen, -torch.inf).logsumexp(1)
+    return (x.detach() + step * torch.autograd.grad(log_odds.sum(), x)[0].sign()).clamp(0, 1)
+
+
+def _allocate(shape: tuple[int, ...], memory_mb: float, workdir: Path) -> Any:
+    """An empty uint8 array, in memory or mapped from a file."""
+    if prod(shape) <= memory_mb * 2**20:
+        return np.empty(shape, np.uint8)
+    path = workdir / "images.u8"
+    try:
+        workdir.mkdir(parents=True, exist_ok=True)
+        with path.open("wb") as file:
+            file.truncate(prod(shape))
+            if hasattr(os, "posix_fallocate"):  # a full disk would otherwise kill the process, later
+                os.posix_fallocate(file.fileno(), 0, prod(shape))
+    except OSError as error:
+        path.unlink(missing_ok=True)
+        raise cannot_write(path, error) from error
+    return np.memmap(path, np.uint8, "r+", shape=shape)

@@ -1,0 +1,19 @@
+"""Knockoff Nets with the random policy (Orekondy, Schiele and Fritz, CVPR 2019)."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+from ppoison.attacks.base import Attack, Thief
+from ppoison.blackbox import BlackBox
+from ppoison.data import TransferSet
+
+
+@dataclass(kw_only=True)
+class Knockoff(Attack):
+    """Draws images without replacement. A smaller budget is a prefix of a larger one."""
+
+    trains: ClassVar[bool] = False
+
+    def run(self, api: BlackBox, thief: Thief) -> TransferSet:
+        images = thief.pool.sample(self.image_count, thief.seed, "knockoff")
+        return TransferSet(images, self.ask(api, images, thief.seed))

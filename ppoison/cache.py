@@ -1,0 +1,56 @@
+"""Stages stored under a digest of what determines them, and built once however many jobs ask."""
+
+import shutil
+import time
+from collections.abc import Callable, Mapping
+from contextlib import nullcontext
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from ppoison import storage
+from ppoison.errors import UserError
+from ppoison.files import FORMAT_VERSION, locked
+from ppoison.hashing import canonical, digest
+from ppoison.storage import Entry
+from ppoison.team import Team
+
+REVISION = 1  # raise it when a change to the code changes what a stage computes
+
+
+@dataclass
+class Cache:
+    """A folder of entries. `events` records, for each stage asked for, its file and whether it was built."""
+
+    root: Path
+    team: Team = field(default_factory=Team)
+    events: dict[str, dict[str, Any]] = field(default_factory=dict)
+
+    def fetch(
+        self, stage: str, settings: Mapping[str, Any], build: Callable[[Path], Entry], *, together: bool = False
+    ) -> Entry:
+        """The entry for `settings`, built first if it is absent or corrupt.
+
+        `build` gets a folder for its unfinished work, which a killed job's successor gets too. It runs
+        on the first rank alone, or on all of them if `together`.
+        """
+        started, leads = time.perf_counter(), self.team.leads
+        path = self.root / stage / f"{digest(FORMAT_VERSION, REVISION, dict(settings))}.pt"
+        workdir = path.with_suffix(".work")
+        with locked(path.with_suffix(".lock"), f"the {stage}") if leads else nullcontext():
+            entry = storage.load(path) if leads else None
+            missing = self.team.share(entry is None)
+            if missing and (leads or together):
+                built = build(workdir)
+                if leads:  # written inside workdir, so that what a killed writer leaves is swept up too
+                    storage.save(workdir / "entry.pt", {**built, "settings": canonical(dict(settings))})
+                    (workdir / "entry.pt").replace(path)
+                del built
+            if leads:
+                shutil.rmtree(workdir, ignore_errors=True)
+        self.team.share(None)
+        # A fresh entry is read back as well, so that a hit and a miss go on from the same bytes.
+        if (entry := entry or storage.load(path)) is None:
+            raise UserError(f"Cannot read {path} back. paths.cache must be a folder that every node shares.")
+        self.events[stage] = {"file": str(path), "built": missing, "seconds": time.perf_counter() - started}
+        return entry

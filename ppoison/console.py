@@ -1,0 +1,52 @@
+"""What ppoison prints: notices and progress bars on stderr, and nothing from its libraries."""
+
+import logging
+import sys
+import warnings
+from functools import cache
+from typing import Any
+
+from tqdm import tqdm
+
+_muted = False
+
+
+def mute() -> None:
+    """Silence this process, as all ranks but the first must be."""
+    global _muted
+    _muted = True
+
+
+def say(message: str) -> None:
+    """Print a notice without breaking a progress bar."""
+    if not _muted:
+        tqdm.write(message, file=sys.stderr)
+
+
+@cache
+def say_once(message: str) -> None:
+    """Print a notice that every job of a sweep would otherwise repeat."""
+    say(message)
+
+
+def progress(name: str, total: int | None, unit: str, *, done: int = 0, hidden: bool = False) -> "tqdm[Any]":
+    """A progress bar. It appears after a second, and in a log file it updates twice a minute."""
+    return tqdm(
+        desc=name,
+        total=total,
+        initial=done,
+        unit=unit,
+        unit_scale=unit == "B",
+        delay=1,
+        mininterval=0.2 if sys.stderr.isatty() else 30,
+        maxinterval=60,
+        disable=_muted or hidden,
+    )
+
+
+def quieten_libraries() -> None:
+    """Drop Lightning's banners and its advice about choices that ppoison makes on purpose."""
+    for name in ("pytorch_lightning", "lightning_fabric", "opacus", "torch.utils.flop_counter"):
+        logging.getLogger(name).setLevel(logging.ERROR)
+    warnings.filterwarnings("ignore", module=r"(pytorch_lightning|lightning_fabric|opacus)(\..*)?$")
+    warnings.filterwarnings("ignore", message="Full backward hook is firing")  # Opacus's, on the first layer

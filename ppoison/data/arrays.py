@@ -1,0 +1,136 @@
+"""Images in an .npz file: the user's own, and the sample of MNIST inside the package."""
+
+import zipfile
+import zlib
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from ppoison.data.images import Images, TensorImages
+from ppoison.data.source import Dataset, ImageSource, Split, encode
+from ppoison.data.user import UserSource
+from ppoison.errors import UserError, some
+
+# The names under which a file may hold images and their labels, in any letter case.
+_TRAIN = {"x_train": "y_train", "train_images": "train_labels", "x": "y", "images": "labels", "arr_0": "arr_1"}
+_TEST = {"x_test": "y_test", "test_images": "test_labels", "x_val": "y_val", "val_images": "val_labels"}
+_SLACK = 1e-3  # by which resampled floats may overshoot [0, 1]
+
+
+@dataclass(kw_only=True, eq=False)
+class Npz(UserSource):
+    """`x_train` and `y_train`, optionally `x_test`, `y_test` and `classes`. Queries need only images."""
+
+    def read_unlabelled(self) -> Images:
+        file = _File(self.location)
+        return file.images(file.first(_TRAIN | _TEST))
+
+    def read(self) -> Dataset:
+        file = _File(self.location)
+        key = file.first(_TRAIN)
+        images = file.images(key)
+        labels = file.labels(_TRAIN[key], len(images))
+        values = sorted(set(labels))
+        train, classes = Split(images, encode(labels, values, file.path)), file.class_names(values)
+        if not any(name in file.names for name in _TEST):
+            return self.hold_out(train, classes)
+        key = file.first(_TEST)
+        images = file.images(key)
+        return Dataset(train, Split(images, encode(file.labels(_TEST[key], len(images)), values, file.path)), classes)
+
+
+@dataclass(kw_only=True, eq=False)
+class MNISTSample(ImageSource):
+    """5,000 training and 1,000 test digits of MNIST (LeCun, Cortes and Burges), the first of each class."""
+
+    def read(self) -> Dataset:
+        return Npz(path=str(Path(__file__).with_name("mnist_sample.npz"))).read()
+
+
+class _File:
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        if not zipfile.is_zipfile(path):
+            raise UserError(
+                f"{path} is not an .npz file, or is cut short. Write it with "
+                "numpy.savez(path, x_train=images, y_train=labels); pickles are never opened."
+            )
+        with np.load(path, allow_pickle=False) as arrays:
+            self.names = {name.lower(): name for name in arrays.files}
+
+    def first(self, keys: dict[str, str]) -> str:
+        return next((key for key in keys if key in self.names), next(iter(keys)))
+
+    def array(self, key: str) -> Any:
+        if key not in self.names:
+            raise UserError(f"{self.path} has no array {key}, only: {some(self.names.values(), 10)}. Add it.")
+        try:
+            with np.load(self.path, allow_pickle=False) as arrays:
+                return np.asarray(arrays[self.names[key]])
+        except (ValueError, EOFError, zipfile.BadZipFile, zlib.error) as error:
+            if "pickle" not in str(error):
+                raise self.error(key, f"is damaged ({error}). Write the file again.") from error
+            raise self.error(
+                key,
+                "is a pickled array, which could run code. Save it with a numeric or string dtype; "
+                "images of mixed sizes go in a folder.",
+            ) from error
+
+    def error(self, key: str, problem: str) -> UserError:
+        return UserError(f"{self.path}: {self.names[key]} {problem}")
+
+    def images(self, key: str) -> TensorImages:
+        x = self.array(key)
+        x = x[:, None] if x.ndim == 3 else x
+        # A side of four pixels or fewer is taken for the channels.
+        axes = [axis for axis in (1, 3) if x.ndim == 4 and x.shape[axis] in (1, 3, 4)]
+        if len(axes) != 1 or not x.size or x.dtype.kind not in "buif":
+            raise self.error(
+                key, f"is {x.dtype} of {x.shape}. Give numbers as N×H×W, N×H×W×C or N×C×H×W, with C = 1, 3 or 4."
+            )
+        low, high, scale = x.min(), x.max(), 255 if x.dtype.kind in "bf" else 1
+        if not (low >= -_SLACK and high <= 255 / scale + _SLACK):
+            raise self.error(
+                key,
+                f"holds {x.dtype} from {low:g} to {high:g}, an unknown range. Give uint8, or floats in [0, 1], "
+                "without normalisation: that is set by victim.mean and victim.std.",
+            )
+        x = np.moveaxis(x, axes[0], 1)
+        pixels = np.empty((len(x), min(x.shape[1], 3), *x.shape[2:]), np.uint8)
+        for start in range(0, len(x), 256):  # in pieces, so that the floats are never all in memory
+            piece = x[start : start + 256].astype(np.float32) * scale
+            if x.shape[1] == 4:
+                piece = 255 - (255 - piece[:, :3]) * piece[:, 3:] / 255  # over white, as for files
+            pixels[start : start + 256] = piece.round().clip(0, 255)
+        return TensorImages(torch.from_numpy(pixels))
+
+    def labels(self, key: str, count: int) -> list[Any]:
+        y = self.array(key)
+        if y.ndim == 2 and y.shape[1] > 1 and y.dtype.kind in "buif" and np.isin(y, (0, 1)).all():
+            y = y.argmax(1) if (y.sum(1) == 1).all() else y
+        if y.shape not in ((count,), (count, 1), (1, count)):
+            raise self.error(key, f"has the shape {y.shape}. Give one label for each of the {count} images.")
+        if y.dtype.kind in "SU":
+            return _texts(y)
+        if y.dtype.kind not in "buif" or not (np.isfinite(y) & (y == np.floor(y))).all():
+            raise self.error(key, "holds labels that are neither whole numbers nor strings. Give one or the other.")
+        return [int(label) for label in y.ravel()]
+
+    def class_names(self, values: list[Any]) -> list[str]:
+        """The names in `classes`, if it has one for each label from 0 or from 1."""
+        if "classes" not in self.names or isinstance(values[0], str):
+            return [str(value) for value in values]
+        names = _texts(self.array("classes"))
+        if len(names) == len(values):
+            return names
+        if values[0] < 0 or values[-1] >= len(names):
+            raise self.error("classes", f"has {len(names)} names for labels up to {values[-1]}. Name each class.")
+        empty = some(name for label, name in enumerate(names) if label not in values)
+        raise self.error("classes", f"names an empty class: {empty}. Add images for it, or leave `classes` out.")
+
+
+def _texts(array: Any) -> list[str]:
+    return [each.decode(errors="replace") if isinstance(each, bytes) else str(each) for each in array.ravel().tolist()]

@@ -1,0 +1,82 @@
+"""Images that stay in their files, and are decoded by workers as they are needed."""
+
+import hashlib
+import multiprocessing
+from collections.abc import Iterable, Iterator, Sequence
+from copy import copy
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.utils.data import DataLoader
+
+from ppoison.cache import Cache
+from ppoison.data.decode import decode
+from ppoison.data.images import CPU, Images, Shape, TensorImages, adapt
+from ppoison.data.scan import Index
+from ppoison.data.source import Environment, Split, encode
+from ppoison.errors import UserError
+
+
+class FileImages(Images):
+    """Some of an index's files, in the order of their pixels' digests.
+
+    Neither that order nor the fingerprint depends on a file's name or format. Until they are fitted
+    to another shape, they are 224×224 RGB.
+    """
+
+    def __init__(self, index: Index, names: Iterable[str], env: Environment) -> None:
+        self.root, self.env = index.root, env
+        self.names = sorted(names, key=lambda name: (index.digests[name], name))
+        self.content = hashlib.sha256("".join(index.digests[name] for name in self.names).encode()).hexdigest()
+        self.shape, self.crop = (3, 224, 224), 1.0
+        if not self.names:
+            raise UserError(f"{self.root} holds no images. Check the path, and extract any archive first.")
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    def describe(self) -> object:
+        return self.content, self.shape, self.crop
+
+    def fit(self, shape: Shape, crop: float = 1.0) -> Images:
+        fitted = copy(self)
+        vars(fitted).pop("fingerprint", None)
+        fitted.shape, fitted.crop = shape, crop
+        if not fitted.is_small:
+            return fitted
+
+        def build(workdir: Path) -> dict[str, Tensor]:
+            return {"pixels": fitted.load()}
+
+        return TensorImages(Cache(self.env.cache).fetch("pixels", {"of": fitted.fingerprint}, build)["pixels"])
+
+    def __getitem__(self, batch: Tensor) -> Tensor:
+        pixels = torch.empty(len(batch), *self.shape, dtype=torch.uint8)
+        for row, index in enumerate(batch.tolist()):
+            image = decode(self.root / self.names[index], self.env.max_pixels)
+            pixels[row] = adapt(image[None], self.shape, self.crop)[0]
+        return pixels
+
+    def stream(self, batches: Sequence[Tensor], device: torch.device = CPU) -> Iterator[Tensor]:
+        workers = min(8, torch.get_num_threads()) if self.env.workers is None else self.env.workers
+        workers = min(workers, len(batches) - 1)
+        fork = workers > 0 and "fork" in multiprocessing.get_all_start_methods()  # joblib's own way fails
+        images: Any = self
+        loader = DataLoader(
+            images,
+            batch_size=None,
+            sampler=batches,
+            num_workers=max(0, workers),
+            multiprocessing_context="fork" if fork else None,
+            pin_memory=device.type == "cuda",
+            generator=torch.Generator(),  # or it would draw from the global one, which drives dropout
+        )
+        return (pixels.to(device, non_blocking=device.type == "cuda") for pixels in loader)
+
+
+def labelled_files(index: Index, labels: dict[str, Any], classes: Sequence[Any], env: Environment) -> Split:
+    """A split from each file's class. A file that the index lacks is the caller's to report."""
+    images = FileImages(index, labels, env)
+    return Split(images, encode([labels[name] for name in images.names], classes, index.root))

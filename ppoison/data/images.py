@@ -1,0 +1,154 @@
+"""Collections of uint8 images, read by index, and their adaptation to a victim's shape."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from math import prod
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from ppoison.hashing import digest, generator
+
+Shape = tuple[int, int, int]  # channels, height, width
+
+CPU = torch.device("cpu")
+_SMALL_AREA = 64 * 64
+_MEMORY_BYTES = 2 * 2**30
+
+
+class Images(ABC):
+    """N images of one shape."""
+
+    shape: Shape
+
+    @abstractmethod
+    def __len__(self) -> int: ...
+
+    @abstractmethod
+    def stream(self, batches: Sequence[Tensor], device: torch.device = CPU) -> Iterator[Tensor]:
+        """The uint8 images (B×C×H×W) for each tensor of indices in turn."""
+
+    @abstractmethod
+    def describe(self) -> object:
+        """Plain values and tensors that change whenever the images do."""
+
+    @cached_property
+    def fingerprint(self) -> str:
+        return digest(self.describe())
+
+    def batches(self, device: torch.device = CPU) -> Iterator[Tensor]:
+        """All the images in order, in batches of a size that suits inference."""
+        return self.stream(torch.arange(len(self)).split(inference_batch(self.shape)), device)
+
+    def take(self, indices: Tensor) -> Tensor:
+        return next(self.stream([indices]))
+
+    def subset(self, indices: Tensor) -> "Subset":
+        return Subset(self, indices)
+
+    def sample(self, count: int, *seed: object) -> "Subset":
+        """Up to `count` images without replacement. A smaller sample is a prefix of a larger one."""
+        return self.subset(torch.randperm(len(self), generator=generator(*seed))[:count].clone())
+
+    def fit(self, shape: Shape, crop: float = 1.0) -> "Images":
+        """These images in another shape: held in memory if small, else adapted as they are read."""
+        if shape == self.shape and crop == 1:
+            return self
+        adapted = _Adapted(self, shape, crop)
+        return TensorImages(adapted.load()) if adapted.is_small else adapted
+
+    @property
+    def is_small(self) -> bool:
+        """Whether they are worth keeping in memory, and on the device."""
+        return prod(self.shape[1:]) <= _SMALL_AREA and len(self) * prod(self.shape) <= _MEMORY_BYTES
+
+    def load(self) -> Tensor:
+        """All the images as one tensor."""
+        return torch.cat(list(self.batches()))
+
+
+class TensorImages(Images):
+    """Images in a uint8 tensor (N×C×H×W), which may be mapped from a file."""
+
+    def __init__(self, pixels: Tensor) -> None:
+        if pixels.dtype != torch.uint8 or pixels.ndim != 4:
+            raise ValueError(f"Expected uint8 images as N×C×H×W, not {pixels.dtype} of {tuple(pixels.shape)}.")
+        self.pixels = self._resident = pixels
+        self.shape = (pixels.shape[1], pixels.shape[2], pixels.shape[3])
+
+    def __len__(self) -> int:
+        return len(self.pixels)
+
+    def stream(self, batches: Sequence[Tensor], device: torch.device = CPU) -> Iterator[Tensor]:
+        if self.is_small and device != CPU:
+            self._resident = self._resident.to(device)
+        pixels = self.pixels if device == CPU else self._resident
+        return (pixels.index_select(0, batch.to(pixels.device)).to(device) for batch in batches)
+
+    def describe(self) -> object:
+        return self.pixels
+
+    def load(self) -> Tensor:
+        return self.pixels
+
+
+class Subset(Images):
+    """Some of another collection's images, held as indices."""
+
+    def __init__(self, parent: Images, indices: Tensor) -> None:
+        self.parent, self.indices, self.shape = parent, indices, parent.shape
+
+    def __len__(self) -> int:
+        return len(self.indices)
+
+    def stream(self, batches: Sequence[Tensor], device: torch.device = CPU) -> Iterator[Tensor]:
+        return self.parent.stream([self.indices[batch] for batch in batches], device)
+
+    def describe(self) -> object:
+        return self.parent.fingerprint, self.indices
+
+
+class _Adapted(Images):
+    def __init__(self, parent: Images, shape: Shape, crop: float) -> None:
+        self.parent, self.shape, self.crop = parent, shape, crop
+
+    def __len__(self) -> int:
+        return len(self.parent)
+
+    def stream(self, batches: Sequence[Tensor], device: torch.device = CPU) -> Iterator[Tensor]:
+        return (adapt(pixels, self.shape, self.crop).to(device) for pixels in self.parent.stream(batches))
+
+    def describe(self) -> object:
+        return self.parent.fingerprint, self.shape, self.crop
+
+
+def inference_batch(shape: Shape) -> int:
+    return max(1, min(256, 2**20 // prod(shape[1:])))
+
+
+def adapt(pixels: Tensor, shape: Shape, crop: float = 1.0) -> Tensor:
+    """Scale uint8 images until their central `crop` covers `shape`, cut that out, and match the channels."""
+    channels, height, width = shape
+    rows, columns = pixels.shape[2:]
+    scale = max(height / rows, width / columns) / crop
+    rows, columns = max(height, round(rows * scale)), max(width, round(columns * scale))
+    if (rows, columns) != pixels.shape[2:]:
+        pixels = F.interpolate(pixels, (rows, columns), mode="bilinear", antialias=True)
+    top, left = (rows - height) // 2, (columns - width) // 2
+    pixels = pixels[:, :, top : top + height, left : left + width]
+    if pixels.shape[1] == 3 and channels == 1:
+        luma = torch.tensor([0.299, 0.587, 0.114]).view(1, 3, 1, 1)  # ITU-R BT.601
+        pixels = (pixels * luma).sum(1, keepdim=True).round().byte()
+    return pixels.expand(-1, channels, -1, -1).contiguous()
+
+
+def to_float(pixels: Tensor) -> Tensor:
+    """uint8 to floats in [0, 1]. Floats pass through."""
+    return pixels if pixels.is_floating_point() else pixels.float().div_(255)
+
+
+def to_uint8(x: Tensor) -> Tensor:
+    """Floats to uint8, clipped to [0, 1] in pixel space."""
+    return x.clamp(0, 1).mul(255).round().byte()

@@ -1,0 +1,164 @@
+"""The base of every dataset and query source."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import torch
+from pytorch_lightning import LightningDataModule
+from torch import Tensor
+
+from ppoison.data.images import Images, Shape, to_float
+from ppoison.data.training import TrainingData
+from ppoison.errors import UserError, number, one_of, some, whole
+from ppoison.hashing import digest, generator
+
+
+@dataclass(frozen=True)
+class Environment:
+    """Where data lies and how it is read. None of this changes a result.
+
+    Attributes:
+        mirror: A URL under which the official files lie, by name, to use instead of their own hosts.
+        workers: Processes that decode large images. None takes one for each of torch's threads, up to 8.
+        launch: Jobs that share this name share one look through a folder of images.
+    """
+
+    root: Path = Path("data")
+    cache: Path = Path("cache")
+    download: bool = True
+    mirror: str | None = None
+    workers: int | None = None
+    max_pixels: int = 80_000_000
+    launch: str | None = None
+
+
+@dataclass(frozen=True)
+class Split:
+    """Images, and their labels from 0 to K − 1 (int64)."""
+
+    images: Images
+    labels: Tensor
+
+    def subset(self, indices: Tensor) -> "Split":
+        return Split(self.images.subset(indices), self.labels[indices])
+
+    @cached_property
+    def fingerprint(self) -> str:
+        return digest(self.images.fingerprint, self.labels)
+
+
+@dataclass(frozen=True)
+class Dataset:
+    train: Split
+    test: Split
+    classes: Sequence[str]
+
+
+@dataclass(kw_only=True, eq=False)
+class ImageSource(LightningDataModule):
+    """A subclass writes `read`, and declares its options as fields.
+
+    Attributes:
+        size: The side, or [height, width], that images are brought to. None keeps their own.
+        channels: 1 or 3. None keeps their own.
+        crop: The share of each side that is kept, around the centre.
+        train_limit, test_limit: Use only a fixed random subset of this size.
+    """
+
+    size: int | Sequence[int] | None = None
+    channels: int | None = None
+    crop: float = 1.0
+    train_limit: int | None = None
+    test_limit: int | None = None
+    env: Environment = field(default_factory=Environment)
+
+    def __post_init__(self) -> None:
+        super().__init__()
+        if self.size is not None:
+            sides = list(self.size) if isinstance(self.size, list | tuple) else [self.size] * 2
+            if len(sides) != 2:
+                raise UserError(f"size must be one number or [height, width], not {self.size}.")
+            self.size = [whole("size", side) for side in sides]
+        one_of("channels", self.channels, (1, 3, None))
+        number("crop", self.crop, high=1, above=True)
+        self.train_limit = None if self.train_limit is None else whole("train_limit", self.train_limit)
+        self.test_limit = None if self.test_limit is None else whole("test_limit", self.test_limit)
+
+    def read(self) -> Dataset:
+        """The labelled data, in its own shape."""
+        raise UserError(f"{type(self).__name__} has no labels: use it as queries, not as the dataset.")
+
+    def read_unlabelled(self) -> Images:
+        """The images to ask about, when this is the query source."""
+        return self.read().train.images
+
+    @cached_property
+    def dataset(self) -> Dataset:
+        """The labelled data, downloaded if need be, checked, and brought to one shape."""
+        self.prepare_data()
+        data = self.read()
+        _check(data)
+        channels, *sides = data.train.images.shape
+        height, width = self.size if isinstance(self.size, list) else sides
+        shape = (self.channels or channels, height, width)
+
+        def fitted(split: Split, limit: int | None) -> Split:
+            split = Split(split.images.fit(shape, self.crop), split.labels.long())
+            return split.subset(split.images.sample(limit, "limit").indices) if limit else split
+
+        return Dataset(fitted(data.train, self.train_limit), fitted(data.test, self.test_limit), data.classes)
+
+    def pool(self, shape: Shape) -> Images:
+        """The images to ask about, in a victim's shape."""
+        self.prepare_data()
+        images = self.read_unlabelled().fit(shape, self.crop)
+        return images.sample(self.train_limit, "limit") if self.train_limit else images
+
+    def train_dataloader(self) -> Any:
+        data = TrainingData(self.dataset.train.images, self.dataset.train.labels)
+        data.trainer = self.trainer
+        return data.train_dataloader()
+
+    def test_dataloader(self) -> Iterator[tuple[Tensor, Tensor]]:
+        test = self.dataset.test
+        batches = torch.arange(len(test.labels)).split(64)
+        return zip(map(to_float, test.images.stream(batches)), (test.labels[b] for b in batches), strict=True)
+
+
+def encode(names: Sequence[Any], classes: Sequence[Any], origin: object) -> Tensor:
+    """Labels from 0 to K − 1. `classes` are those of the training split."""
+    index = {name: position for position, name in enumerate(classes)}
+    if unknown := sorted(set(names) - set(index)):
+        raise UserError(
+            f"{origin}: the test class {some(unknown)} has no training images. "
+            "Add some, correct the name, or take the class out of the test split."
+        )
+    return torch.tensor([index[name] for name in names], dtype=torch.int64)
+
+
+def stratify(everything: Split, classes: Sequence[str], *, share: float, most: int | None, seed: int) -> Dataset:
+    """Hold out `share` of each class for testing: at least one image, never all, and up to `most`."""
+    held = torch.zeros(len(everything.labels), dtype=torch.bool)
+    for label, name in enumerate(classes):
+        members = (everything.labels == label).nonzero()[:, 0]
+        if len(members) < 2:
+            raise UserError(f"The class {name} has too few images to split for testing: give it at least two.")
+        count = min(max(1, round(share * len(members))), len(members) - 1, most or len(members))
+        held[members[torch.randperm(len(members), generator=generator(seed, "split", label))[:count]]] = True
+    return Dataset(everything.subset((~held).nonzero()[:, 0]), everything.subset(held.nonzero()[:, 0]), classes)
+
+
+def _check(data: Dataset) -> None:
+    if len(data.classes) < 2:
+        raise UserError(f"A classifier needs two classes or more; this data has only: {some(data.classes)}.")
+    for name, split in (("training", data.train), ("test", data.test)):
+        if len(split.images) != len(split.labels) or not len(split.labels):
+            raise UserError(
+                f"The {name} split has {len(split.images)} images and {len(split.labels)} labels: "
+                "it needs some images, and one label for each."
+            )
+        if split.labels.min() < 0 or split.labels.max() >= len(data.classes):
+            raise UserError(f"The {name} split's labels must run from 0 to {len(data.classes) - 1}.")

@@ -1,0 +1,31 @@
+"""Defenses: (x, y) -> ỹ, in plain torch, so that they can go into a server."""
+
+from ppoison.defenses.base import DefendedModel, Defense, NoDefense
+from ppoison.defenses.dp_sgd import DPSGD
+from ppoison.defenses.grad2 import GRAD2
+from ppoison.defenses.mad import MAD, IdentityMAD, RandomMAD
+from ppoison.defenses.misinformation import Misinformation
+from ppoison.defenses.modelguard_s import ModelGuardS
+from ppoison.defenses.modelguard_w import ModelGuardW
+from ppoison.defenses.random_noise import RandomNoise
+from ppoison.defenses.reverse_sigmoid import ReverseSigmoid
+from ppoison.defenses.truncation import Argmax, Rounding, TopK
+
+__all__ = [
+    "DPSGD",
+    "GRAD2",
+    "MAD",
+    "Argmax",
+    "DefendedModel",
+    "Defense",
+    "IdentityMAD",
+    "Misinformation",
+    "ModelGuardS",
+    "ModelGuardW",
+    "NoDefense",
+    "RandomMAD",
+    "RandomNoise",
+    "ReverseSigmoid",
+    "Rounding",
+    "TopK",
+]

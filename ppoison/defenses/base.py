@@ -1,0 +1,117 @@
+"""What every defense shares, and the model that serves one."""
+
+from contextlib import AbstractContextManager, nullcontext
+from typing import Self
+
+import torch
+from torch import Tensor, nn
+
+from ppoison.errors import UserError, number
+
+
+class Defense(nn.Module):
+    """Turns clean posteriors into answers. A subclass writes `perturb`, and states its promises.
+
+    Attributes:
+        eps: The strength; zero turns the defense off. None if the defense has no strength.
+        norm: The distance ("l1", "l2" or "kl") in which answers stay within `eps`, if there is one.
+        keeps_top: Whether the clean top class stays strictly first.
+        deterministic: Whether an answer depends on its query alone.
+    """
+
+    norm: str | None = None
+    keeps_top: bool = False
+    deterministic: bool = True
+
+    def __init__(self, eps: float | None = None) -> None:
+        super().__init__()
+        self.eps = None if eps is None else number("eps", eps)
+
+    @property
+    def strength(self) -> float:
+        """`eps`, or zero where there is none."""
+        return self.eps or 0.0
+
+    def perturb(self, x: Tensor, y: Tensor) -> Tensor:
+        """Map queries (B×…) and posteriors (B×K, float32 or wider) to answers (B×K)."""
+        raise NotImplementedError
+
+    def forward(self, x: Tensor, y: Tensor) -> Tensor:
+        """Answer a batch, in y's dtype. The arithmetic is never narrower than float32."""
+        if y.ndim != 2 or y.shape[1] < 2 or not y.is_floating_point():
+            raise UserError(f"y must be B×K probabilities with K ≥ 2, not {y.dtype} of {tuple(y.shape)}.")
+        if x is not None and x.shape[0] != y.shape[0]:
+            raise UserError(f"x has {x.shape[0]} rows and y has {y.shape[0]}: give one posterior a query.")
+        if self.eps == 0 or y.shape[0] == 0:
+            return y
+        with torch.no_grad(), _without_autocast(y.device.type):
+            answers = self.perturb(x, widen(y)).to(y.dtype)
+            return _keep_first(answers, y.argmax(1, keepdim=True)) if self.keeps_top else answers
+
+    def train(self, mode: bool = True) -> Self:
+        """Stay in eval mode: a defense's networks are fixed."""
+        return super().train(False)
+
+
+class NoDefense(Defense):
+    """Answers with the clean posterior."""
+
+    norm = "l1"
+
+    def __init__(self) -> None:
+        super().__init__(0.0)
+
+
+class DefendedModel(nn.Module):
+    """Images -> defended posteriors. `victim` is any module that gives logits; it is put in eval mode."""
+
+    def __init__(self, victim: nn.Module, defense: nn.Module) -> None:
+        super().__init__()
+        self.victim = victim
+        self.defense = defense
+        self.eval()
+
+    def forward(self, x: Tensor) -> Tensor:
+        """Answer a batch of queries with B×K posteriors."""
+        return self.defense(x, widen(self.victim(x)).softmax(1))
+
+
+def widen(values: Tensor) -> Tensor:
+    """Cast half precision up to float32, and leave float64 alone."""
+    return values.to(torch.promote_types(values.dtype, torch.float32))
+
+
+def one_hot(index: Tensor, like: Tensor) -> Tensor:
+    """The vertices e_index (B×K) for `index` (B×1)."""
+    return torch.zeros_like(like).scatter(1, index, 1.0)
+
+
+def normalise(values: Tensor) -> Tensor:
+    """Scale each row to sum to one."""
+    return values / values.sum(1, keepdim=True)
+
+
+def fill_in_order(room: Tensor, amount: Tensor) -> Tensor:
+    """Share `amount` (B×1) among the columns of `room` (B×K), filling each before the next."""
+    return (amount - (room.cumsum(1) - room)).clamp(min=0).minimum(room)
+
+
+def check_scores(scores: Tensor, y: Tensor) -> Tensor:
+    """Return a helper network's output in y's dtype, if it has one score for each class."""
+    if scores.shape != y.shape:
+        raise UserError(
+            f"The defense's network gives {tuple(scores.shape)} for posteriors of {tuple(y.shape)}: "
+            "it needs one logit for each of the victim's classes."
+        )
+    return scores.to(y.dtype)
+
+
+def _keep_first(answers: Tensor, top: Tensor) -> Tensor:
+    """Lift the top class by one unit in the last place wherever rounding left it tied."""
+    rival = answers.scatter(1, top, -1.0).amax(1, keepdim=True)
+    lifted = answers.gather(1, top).maximum(rival.nextafter(rival + 1))
+    return answers.scatter(1, top, lifted)
+
+
+def _without_autocast(device: str) -> AbstractContextManager[object]:
+    return torch.autocast(device, enabled=False) if torch.is_autocast_enabled(device) else nullcontext()

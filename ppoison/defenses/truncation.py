@@ -1,0 +1,53 @@
+"""Defenses that withhold part of the posterior. They have no strength."""
+
+import torch
+from torch import Tensor
+
+from ppoison.defenses.base import Defense, normalise, one_hot
+from ppoison.errors import flag, whole
+
+
+class Argmax(Defense):
+    """Answers with the top label alone."""
+
+    keeps_top = True
+
+    def __init__(self) -> None:
+        super().__init__()
+
+    def perturb(self, x: Tensor, y: Tensor) -> Tensor:
+        return one_hot(y.argmax(1, keepdim=True), y)
+
+
+class TopK(Defense):
+    """Keeps the `k` likeliest classes, and by default scales them to sum to one."""
+
+    keeps_top = True
+
+    def __init__(self, k: int = 3, *, renormalise: bool = True) -> None:
+        super().__init__()
+        self.k = whole("k", k)
+        self.renormalise = flag("renormalise", renormalise)
+
+    def perturb(self, x: Tensor, y: Tensor) -> Tensor:
+        kept = y.scatter(1, y.argsort(dim=1, descending=True, stable=True)[:, self.k :], 0.0)
+        return normalise(kept) if self.renormalise else kept
+
+
+class Rounding(Defense):
+    """Rounds to `decimals` places, and by default scales the result to sum to one.
+
+    A flat posterior can round to all zeros. When renormalising, it is answered with its top label.
+    """
+
+    def __init__(self, decimals: int = 1, *, renormalise: bool = True) -> None:
+        super().__init__()
+        self.decimals = whole("decimals", decimals, low=0)
+        self.renormalise = flag("renormalise", renormalise)
+
+    def perturb(self, x: Tensor, y: Tensor) -> Tensor:
+        rounded = y.round(decimals=self.decimals)
+        if not self.renormalise:
+            return rounded
+        empty = rounded.sum(1, keepdim=True) == 0
+        return normalise(torch.where(empty, one_hot(y.argmax(1, keepdim=True), y), rounded))

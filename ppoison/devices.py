@@ -1,0 +1,46 @@
+"""Lets the jobs on one machine each claim a GPU of their own."""
+
+import getpass
+import os
+import tempfile
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+import torch
+from filelock import FileLock, Timeout
+
+from ppoison.hashing import digest
+
+
+def visible_gpus() -> list[str]:
+    """A name for each GPU that this process sees, which is the same under any CUDA_VISIBLE_DEVICES."""
+    count, visible = torch.cuda.device_count(), os.environ.get("CUDA_VISIBLE_DEVICES")
+    return [name.strip() for name in visible.split(",")][:count] if visible else [str(i) for i in range(count)]
+
+
+def default_workers() -> int:
+    """One job for each GPU; without one, a job for each core, up to eight."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return len(visible_gpus()) or min(8, cores)
+
+
+@contextmanager
+def claim(names: Sequence[str], folder: Path | None = None) -> Iterator[int]:
+    """Wait for a device that no other job holds, and give its position. A dead job's claim lapses."""
+    folder = folder or Path(tempfile.gettempdir()) / f"ppoison-devices-{getpass.getuser()}"
+    folder.mkdir(parents=True, exist_ok=True)
+    while True:
+        for index, name in enumerate(names):
+            lock = FileLock(folder / f"{digest(name)}.lock")
+            try:
+                lock.acquire(blocking=False)
+            except Timeout:
+                continue
+            try:
+                yield index
+            finally:
+                lock.release()
+            return
+        time.sleep(0.2)

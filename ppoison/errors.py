@@ -1,0 +1,71 @@
+"""Errors that a user can put right, and the checks that raise them."""
+
+import importlib
+import math
+import sys
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import contextmanager
+from numbers import Integral, Real
+from types import ModuleType
+from typing import Any
+
+
+class UserError(ValueError):
+    """Names a cause and its remedy. The commands print it without a traceback."""
+
+
+def number(name: str, value: Any, *, low: float = 0, high: float = math.inf, above: bool = False) -> float:
+    """Return `value` as a float in [low, high], or in (low, high] if `above`."""
+    finite = isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
+    if not finite or not low <= value <= high or (above and value == low):
+        span = f"above {low:g}" if above else f"of at least {low:g}"
+        span += f" and at most {high:g}" if high < math.inf else ""
+        raise UserError(f"{name} must be a finite number {span}, not {value!r}.")
+    return float(value)
+
+
+def whole(name: str, value: Any, *, low: int = 1) -> int:
+    """Return `value` as an int of at least `low`. 1e4 counts as whole."""
+    integral = isinstance(value, Integral) or (isinstance(value, float) and value.is_integer())
+    if not integral or isinstance(value, bool) or value < low:
+        raise UserError(f"{name} must be a whole number of at least {low}, not {value!r}.")
+    return int(value)
+
+
+def one_of(name: str, value: Any, options: Collection[Any]) -> Any:
+    """Return `value` if it is among `options`."""
+    if value not in list(options):
+        raise UserError(f"{name} must be one of {', '.join(map(str, options))}, not {value!r}.")
+    return value
+
+
+def flag(name: str, value: Any) -> bool:
+    """Return `value` if it is true or false, so that the text "no" is never taken for true."""
+    return bool(one_of(name, value, (True, False)))
+
+
+def some(items: Iterable[object], most: int = 5) -> str:
+    """List the first few items, and count the rest."""
+    names = [str(item) for item in items]
+    return ", ".join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")
+
+
+def require(module: str, extra: str, purpose: str) -> ModuleType:
+    """Import an optional dependency, or say how to install it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise UserError(
+            f"{purpose} needs the '{extra}' extra ({error}). "
+            f'Run `pip install ".[{extra}]"` in a clone of ppoison.'
+        ) from error
+
+
+@contextmanager
+def exit_on_user_error() -> Iterator[None]:
+    """End a command with the message alone, and status 1."""
+    try:
+        yield
+    except UserError as error:
+        print(f"Error: {error}", file=sys.stderr)
+        raise SystemExit(1) from None

@@ -1,0 +1,64 @@
+"""The step that victim, surrogate and attacker share: train a network, or fetch it from the cache."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from torch import Tensor
+
+from ppoison.cache import Cache
+from ppoison.data import Images
+from ppoison.hashing import derive_seed, digest
+from ppoison.models import Learner, Network
+from ppoison.part import Part
+from ppoison.plan import Role
+from ppoison.storage import Entry
+from ppoison.tracking import Tracker
+from ppoison.training import Training
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """A network in eval mode. `key` is a digest of its weights and its code; `facts` go into the result."""
+
+    network: Network
+    key: str
+    facts: Mapping[str, float] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Fitter:
+    cache: Cache
+    training: Training = field(default_factory=Training)
+    tracker: Tracker = field(default_factory=Tracker)
+
+    def fit(
+        self,
+        stage: str,
+        role: Role,
+        learner: Part[Learner],
+        seed: int,
+        data_key: object,
+        data: Callable[[], tuple[Images, Tensor]],
+        **offered: Any,
+    ) -> Fitted:
+        """Train on `data()`, unless the cache knows `data_key`. The learner gets what it takes of `offered`."""
+
+        def build(workdir: Path) -> Entry:
+            module = learner.build(network=role.network.initial(seed, stage), recipe=role.recipe, **offered)
+            batches = module.data(*data(), derive_seed(seed, stage))
+            self.training.fit(stage, module, batches, workdir=workdir, on_epoch=lambda rows: self.tracker.curve(stage, rows))
+            state = {name: each.cpu().contiguous() for name, each in module.network.body.state_dict().items()}
+            return {"state_dict": state, "digest": digest(state), "history": module.history, "facts": module.facts()}
+
+        settings = {"role": role.identity, "learner": learner.identity, "seed": seed, "data": data_key}
+        entry = self.cache.fetch(stage, settings | {"trainer": self.training.identity}, build, together=True)
+        self.tracker.curve(stage, entry["history"])
+        network = learner.build(network=role.network.blank(), recipe=role.recipe, **offered).network
+        network.body.load_state_dict(entry["state_dict"])
+        return self.adopt(network, role, entry["digest"], entry["facts"])
+
+    def adopt(self, network: Network, role: Role, weights: str, facts: Mapping[str, float] | None = None) -> Fitted:
+        """Put a finished network to work. `weights` is a digest of them."""
+        return Fitted(network.to(self.training.device).eval(), digest(role.network.identity, weights), facts or {})

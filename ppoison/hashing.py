@@ -1,0 +1,76 @@
+"""Digests of settings, tensors and files, and the seeds that follow from them."""
+
+import hashlib
+import inspect
+import json
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+_OWN_PACKAGES = ("ppoison", "torch", "torchvision")
+
+
+def canonical(value: Any) -> str:
+    """Settings as JSON in which key order and 1 versus 1.0 make no difference. Tensors become digests."""
+    return json.dumps(_plain(value), sort_keys=True)
+
+
+def digest(*values: Any) -> str:
+    """A digest of plain values and tensors, nested in lists and dicts."""
+    return hashlib.sha256(canonical(values).encode()).hexdigest()[:20]
+
+
+def file_digest(path: Path, algorithm: str = "sha256") -> str:
+    """A digest of a file's bytes, read again only when the file has changed."""
+    status = path.stat()
+    return _file_digest(path.resolve(), algorithm, (status.st_size, status.st_mtime_ns, status.st_ctime_ns))
+
+
+def code_identity(code: Any) -> str:
+    """Names a class or function. For a user's own, editing its file changes the name."""
+    module = inspect.getmodule(code)
+    name = getattr(code, "__qualname__", type(code).__qualname__)
+    if module is None or module.__name__.partition(".")[0] in _OWN_PACKAGES:
+        return name
+    source = Path(getattr(module, "__file__", None) or "")
+    return f"{module.__name__}.{name}" + (f"@{file_digest(source)[:20]}" if source.is_file() else "")
+
+
+def derive_seed(*values: Any) -> int:
+    """An independent seed for each purpose, such as (seed, "attacker", epoch)."""
+    return int(digest(*values)[:15], 16)
+
+
+def generator(*values: Any) -> torch.Generator:
+    """A CPU generator for one purpose."""
+    return torch.Generator().manual_seed(derive_seed(*values))
+
+
+@contextmanager
+def seeded(*values: Any) -> Iterator[None]:
+    """Seed torch's global generators for one purpose, and restore the CPU's afterwards."""
+    with torch.random.fork_rng(devices=[]):
+        torch.manual_seed(derive_seed(*values))
+        yield
+
+
+@cache
+def _file_digest(path: Path, algorithm: str, status: tuple[int, ...]) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, lambda: hashlib.new(algorithm, usedforsecurity=False)).hexdigest()
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, Tensor):
+        content = value.detach().cpu().contiguous().flatten().view(torch.uint8).numpy()
+        return f"{value.dtype}{list(value.shape)}:{hashlib.sha256(content.data).hexdigest()[:20]}"
+    if isinstance(value, dict):
+        return {str(key): _plain(each) for key, each in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(each) for each in value]
+    return int(value) if isinstance(value, float) and value.is_integer() else value

@@ -1,0 +1,84 @@
+"""The built-in architectures, for small images. Those for 224×224 come from torchvision."""
+
+from collections import OrderedDict
+from collections.abc import Callable
+from functools import partial
+
+from torch import Tensor, nn
+
+
+def lenet(num_classes: int, in_channels: int = 1, image_size: tuple[int, int] = (28, 28)) -> nn.Module:
+    """The paper's LeNet. Pooling before the ReLU gives the same function for less work."""
+    height, width = (((side - 4) // 2 - 4) // 2 for side in image_size)
+    return nn.Sequential(
+        OrderedDict(
+            conv1=nn.Conv2d(in_channels, 20, 5),
+            pool1=nn.MaxPool2d(2),
+            relu1=nn.ReLU(),
+            conv2=nn.Conv2d(20, 50, 5),
+            pool2=nn.MaxPool2d(2),
+            relu2=nn.ReLU(),
+            flatten=nn.Flatten(),
+            fc1=nn.Linear(50 * max(1, height) * max(1, width), 500),
+            relu3=nn.ReLU(),
+            fc2=nn.Linear(500, num_classes),
+        )
+    )
+
+
+def small_cnn(num_classes: int, in_channels: int = 3, width: int = 16) -> nn.Module:
+    """Three convolutions, which train on a CPU and take any image size."""
+    layers: list[nn.Module] = []
+    for inputs, outputs in ((in_channels, width), (width, 2 * width), (2 * width, 4 * width)):
+        layers += [*_conv_bn(inputs, outputs), nn.MaxPool2d(2), nn.ReLU()]
+    return nn.Sequential(*layers, nn.AdaptiveAvgPool2d(2), nn.Flatten(), nn.Linear(16 * width, num_classes))
+
+
+def vgg16_32(num_classes: int, in_channels: int = 3) -> nn.Module:
+    """VGG16 with BatchNorm for 32×32: thirteen convolutions and one linear layer."""
+    layers: list[nn.Module] = []
+    for width, depth in ((64, 2), (128, 2), (256, 3), (512, 3), (512, 3)):
+        for _ in range(depth):
+            layers += [*_conv_bn(in_channels, width), nn.ReLU()]
+            in_channels = width
+        layers.append(nn.MaxPool2d(2, ceil_mode=True))
+    return _classifier(layers, in_channels, num_classes)
+
+
+def resnet(depth: int, num_classes: int, in_channels: int = 3) -> nn.Module:
+    """He et al.'s ResNet for CIFAR, of depth 6n + 2."""
+    layers: list[nn.Module] = [*_conv_bn(in_channels, 16), nn.ReLU()]
+    widths = [width for width in (16, 32, 64) for _ in range((depth - 2) // 6)]
+    layers += [_Block(inputs, outputs) for inputs, outputs in zip([16, *widths], widths, strict=False)]
+    return _classifier(layers, 64, num_classes)
+
+
+class _Block(nn.Module):
+    def __init__(self, inputs: int, outputs: int) -> None:
+        super().__init__()
+        stride = outputs // inputs
+        self.branch = nn.Sequential(*_conv_bn(inputs, outputs, stride), nn.ReLU(), *_conv_bn(outputs, outputs))
+        self.shortcut = nn.Sequential(*_conv_bn(inputs, outputs, stride, kernel=1) if stride > 1 else ())
+
+    def forward(self, x: Tensor) -> Tensor:
+        return (self.branch(x) + self.shortcut(x)).relu()
+
+
+def _conv_bn(inputs: int, outputs: int, stride: int = 1, kernel: int = 3) -> list[nn.Module]:
+    conv = nn.Conv2d(inputs, outputs, kernel, stride, padding=kernel // 2, bias=False)
+    # He's scale keeps an untrained surrogate's output dependent on its input, however deep it is.
+    nn.init.kaiming_normal_(conv.weight, nonlinearity="relu")
+    return [conv, nn.BatchNorm2d(outputs)]
+
+
+def _classifier(layers: list[nn.Module], width: int, num_classes: int) -> nn.Module:
+    pool = nn.Sequential(nn.AdaptiveAvgPool2d(1), nn.Flatten())
+    return nn.Sequential(OrderedDict(features=nn.Sequential(*layers), pool=pool, head=nn.Linear(width, num_classes)))
+
+
+ARCHITECTURES: dict[str, Callable[..., nn.Module]] = {
+    "lenet": lenet,
+    "small_cnn": small_cnn,
+    "vgg16_32": vgg16_32,
+    **{f"resnet{depth}": partial(resnet, depth) for depth in (20, 32, 56)},
+}

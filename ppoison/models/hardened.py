@@ -1,0 +1,75 @@
+"""Victims whose training is part of a defense."""
+
+from collections.abc import Iterator
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+from torch.optim import Optimizer
+
+from ppoison.data import Images, TrainingData
+from ppoison.data.images import to_float
+from ppoison.errors import number, require
+from ppoison.models.learners import Recipe, Victim
+from ppoison.models.network import Network
+
+
+class PrivateVictim(Victim):
+    """DP-SGD on Opacus, with noise multiplier `eps`. BatchNorm layers become GroupNorm."""
+
+    single_device = True  # Opacus does not see Lightning's DDP, and clips unscaled float32 gradients
+
+    def __init__(
+        self, network: Network, recipe: Recipe, eps: float, max_grad_norm: float = 1.0, delta: float = 1e-5
+    ) -> None:
+        self.opacus = require("opacus", "dp", "DP-SGD")
+        network = self.opacus.validators.ModuleValidator.fix(network)
+        network.use_channels_last(False)  # its per-sample gradients assume the default strides
+        for module in network.modules():
+            if getattr(module, "inplace", False):  # which would overwrite what its hooks keep
+                vars(module)["inplace"] = False
+        super().__init__(network, recipe)
+        self.noise_multiplier = eps
+        self.max_grad_norm = number("max_grad_norm", max_grad_norm, above=True)
+        self.delta = number("delta", delta, high=1, above=True)
+
+    def data(self, images: Images, targets: Tensor, seed: int) -> TrainingData:
+        data = super().data(images, targets, seed)
+        data.poisson = True
+        self.steps, self.expected_batch = data.steps, len(images) / data.steps
+        return data
+
+    def loss(self, x: Tensor, targets: Tensor) -> Tensor:
+        return F.cross_entropy(self.network(x), targets, reduction="sum") / max(1, len(x))  # it may be empty
+
+    def make_optimizer(self) -> Optimizer:
+        self.opacus.GradSampleModule(self.network.train())  # hooks per-sample gradients onto the network
+        return self.opacus.optimizers.DPOptimizer(
+            super().make_optimizer(),
+            noise_multiplier=self.noise_multiplier,
+            max_grad_norm=self.max_grad_norm,
+            expected_batch_size=self.expected_batch,
+        )
+
+    def facts(self) -> dict[str, float]:
+        accountant = self.opacus.accountants.RDPAccountant()
+        accountant.history = [(self.noise_multiplier, 1 / self.steps, self.steps * self.recipe.epochs)]
+        return {"dp_epsilon": float(accountant.get_epsilon(self.delta)), "dp_delta": self.delta}
+
+
+class OutlierExposedVictim(Victim):
+    """Its loss gains `weight` times the cross-entropy from uniform on a batch of `outliers`."""
+
+    def __init__(self, network: Network, recipe: Recipe, outliers: Images, weight: float = 0.5) -> None:
+        super().__init__(network, recipe)
+        self.outliers, self.weight = outliers, number("weight", weight)
+
+    def on_train_epoch_start(self) -> None:
+        super().on_train_epoch_start()
+        size = max(1, self.recipe.batch_size // self.trainer.world_size)
+        picks = torch.randint(len(self.outliers), (int(self.trainer.num_training_batches), size))
+        self._outliers: Iterator[Tensor] = self.outliers.stream(list(picks), self.device)
+
+    def loss(self, x: Tensor, targets: Tensor) -> Tensor:
+        log_posteriors = self.network(torch.cat([x, to_float(next(self._outliers))])).log_softmax(1)
+        return F.nll_loss(log_posteriors[: len(x)], targets) - self.weight * log_posteriors[len(x) :].mean()

@@ -1,0 +1,170 @@
+"""A network as every role uses it: pixels in [0, 1] in, logits out."""
+
+import difflib
+import pkgutil
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ppoison.data.images import Images, Shape, to_float
+from ppoison.errors import UserError, number
+from ppoison.hashing import code_identity, file_digest, seeded
+from ppoison.models import weights
+from ppoison.models.architectures import ARCHITECTURES
+from ppoison.part import Part
+
+
+class Network(nn.Module):
+    """Normalisation, then `body`. Three means turn a greyscale image into RGB."""
+
+    mean: Tensor
+    std: Tensor
+
+    def __init__(self, body: nn.Module, mean: Sequence[float], std: Sequence[float]) -> None:
+        super().__init__()
+        self.body = body
+        self.channels_last = False
+        for name, values in (("mean", mean), ("std", std)):
+            self.register_buffer(name, torch.tensor(values, dtype=torch.float32).view(1, -1, 1, 1))
+
+    def use_channels_last(self, on: bool) -> None:
+        """Choose the memory format. Channels-last is about twice as fast on a CPU."""
+        self.channels_last = on
+        for each in self.body.parameters():
+            if each.ndim == 4:  # to() also settles the strides of a single channel, as contiguous() does not
+                each.data = each.data.to(memory_format=torch.channels_last if on else torch.contiguous_format)
+
+    def forward(self, x: Tensor) -> Tensor:
+        x = (x - self.mean) / self.std
+        output = self.body(x.contiguous(memory_format=torch.channels_last) if self.channels_last else x.contiguous())
+        return getattr(output, "logits", output)  # Inception and Hugging Face models wrap them
+
+
+@dataclass(frozen=True)
+class NetworkSpec:
+    """How to make a network.
+
+    Attributes:
+        arch: A built-in name, a torchvision classifier's name, or an import path. The user's own
+            class or function is given whichever of `num_classes`, `in_channels` and `image_size` it takes.
+        arch_args: Further arguments for it.
+        pretrained: True for torchvision's weights, or a file. The head is new either way.
+    """
+
+    arch: str
+    shape: Shape
+    classes: int
+    mean: Sequence[float] = (0.449,)
+    std: Sequence[float] = (0.226,)
+    arch_args: Mapping[str, Any] = field(default_factory=dict)
+    pretrained: bool | str = False
+
+    def blank(self, *seed: object) -> Network:
+        """The network with random weights."""
+        channels = 3 if self._from_torchvision else self.shape[0]
+        with seeded(*seed):
+            body = Part(self._factory, self.arch_args).build(
+                num_classes=self.classes, in_channels=channels, image_size=self.shape[1:]
+            )
+            if not isinstance(body, nn.Module):
+                raise UserError(f"arch {self.arch} gives a {type(body).__name__}: it must give an nn.Module.")
+            network = Network(body, self._per_channel("mean", channels), self._per_channel("std", channels))
+            self._try_out(network.eval())
+        return network
+
+    def initial(self, *seed: object) -> Network:
+        """The network as training finds it."""
+        network = self.blank(*seed)
+        if self.pretrained is True:
+            if not self._from_torchvision:
+                raise UserError(f"pretrained is true, but torchvision has no weights for {self.arch}. Give a file.")
+            weights.load_without_head(network.body, weights.from_torchvision(self.arch), self.arch)
+        elif self.pretrained:
+            weights.load_without_head(network.body, weights.read(self._file), self._file)
+        return network
+
+    @property
+    def identity(self) -> dict[str, Any]:
+        """What a cache key needs to know of it."""
+        pretrained = file_digest(self._file) if isinstance(self.pretrained, str) else bool(self.pretrained)
+        fields = {name: getattr(self, name) for name in ("arch", "shape", "classes", "mean", "std")}
+        code = code_identity(self._factory) if self._is_users else None
+        return {**fields, "arch_args": dict(self.arch_args), "pretrained": pretrained, "code": code}
+
+    @property
+    def _file(self) -> Path:
+        return weights.existing("pretrained", self.pretrained)
+
+    @property
+    def _is_users(self) -> bool:
+        return "." in self.arch or ":" in self.arch
+
+    @property
+    def _from_torchvision(self) -> bool:
+        return not self._is_users and self.arch not in ARCHITECTURES
+
+    @cached_property
+    def _factory(self) -> Callable[..., nn.Module]:
+        if self._is_users:
+            try:
+                return pkgutil.resolve_name(self.arch)
+            except (ImportError, AttributeError, ValueError) as error:
+                raise UserError(
+                    f"arch {self.arch} cannot be imported ({error}). Run from its folder, or add that to PYTHONPATH."
+                ) from error
+        if self.arch in ARCHITECTURES:
+            return ARCHITECTURES[self.arch]
+        from torchvision import models  # takes a second, which most jobs need not spend
+
+        if self.arch not in (names := models.list_models(models)):
+            close = difflib.get_close_matches(self.arch, [*ARCHITECTURES, *names], 1)
+            raise UserError(
+                f"arch {self.arch} is unknown{f' (did you mean {close[0]}?)' if close else ''}. Use "
+                f"{', '.join(ARCHITECTURES)}, a torchvision classifier, or an import path such as my_models.Net."
+            )
+        return lambda num_classes, **args: models.get_model(self.arch, num_classes=num_classes, **args)
+
+    def _per_channel(self, name: str, channels: int) -> list[float]:
+        values = getattr(self, name)
+        values = list(values) if isinstance(values, list | tuple) else [values]
+        if len(values) not in (1, 3):
+            raise UserError(f"{name} must be one number or three, not {values}.")
+        if len(values) == 3 and channels == 1 and not self._is_users:
+            raise UserError(f"{name} has three values, but the images have one channel. Give one value.")
+        values = [number(name, each, low=0 if name == "std" else -255, above=True) for each in values]
+        return values * channels if len(values) == 1 else values
+
+    def _try_out(self, network: Network) -> None:
+        """Check the output's shape, and keep channels-last unless the body relies on `view`."""
+        for channels_last in (True, False):
+            network.use_channels_last(channels_last)
+            try:
+                with torch.no_grad():
+                    output = network(torch.zeros(2, *self.shape))
+                break
+            except (RuntimeError, AssertionError, ValueError) as error:
+                if not channels_last:
+                    raise UserError(
+                        f"arch {self.arch} cannot take images of {self.shape} ({error}). "
+                        "Set dataset.size and dataset.channels to suit it, or choose another."
+                    ) from error
+        if (shape := getattr(output, "shape", None)) != (2, self.classes):
+            raise UserError(
+                f"arch {self.arch} gives {tuple(shape) if shape else type(output).__name__} for two images, but must "
+                f"give one logit for each of {self.classes} classes. Let it take num_classes, or set arch_args."
+            )
+
+
+def device_of(network: nn.Module) -> torch.device:
+    return next(network.parameters()).device
+
+
+@torch.no_grad()
+def predict(network: nn.Module, images: Images) -> Tensor:
+    """A network's posteriors (N×K), on the CPU."""
+    return torch.cat([network(to_float(x)).float().softmax(1).cpu() for x in images.batches(device_of(network))])

@@ -1,0 +1,39 @@
+"""A class with its options: how an experiment names a defense, attack or recovery before building it."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, Generic, TypeVar
+
+from ppoison.errors import UserError, some
+from ppoison.hashing import code_identity
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Part(Generic[T]):
+    """`Part(MAD, {"eps": 0.5}).build(surrogate=network)`. The options are plain values."""
+
+    target: Callable[..., T]
+    options: Mapping[str, Any] = field(default_factory=dict)
+
+    def takes(self, name: str) -> bool:
+        """Whether the class has an argument of this name."""
+        return name in inspect.signature(self.target).parameters
+
+    def build(self, **offered: Any) -> T:
+        """Call the class with its options, and with those of `offered` that it takes."""
+        arguments = {**{name: each for name, each in offered.items() if self.takes(name)}, **self.options}
+        signature = inspect.signature(self.target)
+        try:
+            signature.bind(**arguments)
+        except TypeError as error:
+            known = some((name for name in signature.parameters if name not in offered), 20) or "none"
+            raise UserError(f"{code_identity(self.target)}: {error}. Its options are: {known}.") from error
+        return self.target(**arguments)
+
+    @property
+    def identity(self) -> dict[str, Any]:
+        """What a cache key needs to know of it."""
+        return {"class": code_identity(self.target), **self.options}

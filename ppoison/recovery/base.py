@@ -1,0 +1,58 @@
+"""What a recovery is given, and the two simplest ones."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from ppoison.data.images import CPU, Images
+from ppoison.defenses.base import Defense, one_hot
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """All that a thief has. The clean posteriors and the defender's networks are not in it.
+
+    Attributes:
+        images: Its own queries.
+        answers: What the black box said (N×K).
+        defense: Its own copy of the defense: the same kind and settings, with a fresh, untrained surrogate.
+    """
+
+    images: Images
+    answers: Tensor
+    defense: Defense
+    seed: int = 0
+    device: torch.device = CPU
+
+
+@dataclass(kw_only=True)
+class Recovery:
+    """A subclass writes `recover`, and declares its options as fields."""
+
+    cached: ClassVar[bool] = True  # false where computing is quicker than loading
+
+    def recover(self, evidence: Evidence) -> Tensor:
+        """The targets (N×K) to train on."""
+        raise NotImplementedError
+
+
+@dataclass(kw_only=True)
+class NoRecovery(Recovery):
+    """The naive thief, who trains on the answers as they are."""
+
+    cached: ClassVar[bool] = False
+
+    def recover(self, evidence: Evidence) -> Tensor:
+        return evidence.answers
+
+
+@dataclass(kw_only=True)
+class ArgmaxRecovery(Recovery):
+    """Keeps only the top label."""
+
+    cached: ClassVar[bool] = False
+
+    def recover(self, evidence: Evidence) -> Tensor:
+        return one_hot(evidence.answers.argmax(1, keepdim=True), evidence.answers)

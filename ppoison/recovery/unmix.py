@@ -1,0 +1,85 @@
+"""Undoes a step toward a vertex, which is what MAD takes.
+
+An answer ỹ that lies at L1 distance ε from y, on the line from y to a vertex v, gives y back exactly:
+y = ỹ + ε(ỹ − v)/‖ỹ − v‖₁. Only v is unknown. MAD gives its mass to classes that had almost nothing,
+so the right v is the one that leaves those classes nearest to zero.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ppoison.defenses.base import normalise
+from ppoison.errors import flag
+from ppoison.recovery.base import Evidence, Recovery
+
+_STARTS = 4  # the poisoned classes start within this many ranks of the top
+_OVERSHOOT = 0.02  # the negative mass, as a share of ε, above which a vertex is ruled out
+_BAND = 1e-3  # the relative width of the cluster that gives ε away
+_SAMPLE = 2000
+
+
+@dataclass(kw_only=True)
+class Unmix(Recovery):
+    """Takes ε from the defense's settings if that is an L1 budget and `read_eps` is off, else from the answers.
+
+    Answers that show no such step are left as they are.
+    """
+
+    read_eps: bool = False
+
+    def __post_init__(self) -> None:
+        flag("read_eps", self.read_eps)
+
+    def recover(self, evidence: Evidence) -> Tensor:
+        defense = evidence.defense
+        ranked, order = evidence.answers.double().sort(dim=1, descending=True, stable=True)
+        known = defense.norm == "l1" and not self.read_eps
+        eps = defense.strength if known else read_eps(ranked[:_SAMPLE], defense.keeps_top)
+        if not eps:
+            return evidence.answers
+        clean = torch.cat([_undo(rows, eps, defense.keeps_top) for rows in ranked.split(1024)])
+        return clean.scatter(1, order, clean).to(evidence.answers)
+
+
+def read_eps(ranked: Tensor, sets: bool) -> float | None:
+    """The L1 distance that most answers share once their poison is dropped, if there is one."""
+    drops = []
+    for vertex, poisoned in _vertices(ranked, sets):
+        last = poisoned.stop - 1
+        stretch = ranked[:, last] / (vertex[last] - ranked[:, last])  # brings that class to zero
+        drops.append(stretch * (ranked - vertex).abs().sum(1))
+    distances = torch.stack(drops, 1).flatten()
+    rows = torch.arange(len(ranked)).repeat_interleave(len(drops))
+    plausible = (distances > 0.01) & (distances < 1.95)  # clean answers pile up at 0 and at 2
+    distances, order = distances[plausible].sort()
+    if not len(distances):
+        return None
+    ends = torch.searchsorted(distances, distances * (1 + _BAND), right=True)
+    start = int((ends - torch.arange(len(ends))).argmax())
+    share = len(rows[plausible][order][start : ends[start]].unique()) / len(ranked)
+    return float(distances[start : ends[start]].median()) if share >= 0.3 else None
+
+
+def _vertices(ranked: Tensor, sets: bool) -> Iterator[tuple[Tensor, slice]]:
+    """Each candidate v (K), over classes in descending order, with the ranks that it poisons."""
+    classes = ranked.shape[1]
+    for start in range(int(sets), min(classes, _STARTS + sets)):
+        for stop in range(start + 1, classes + 1 if sets else start + 2):
+            vertex = ranked.new_zeros(classes)
+            vertex[start:stop] = 1
+            vertex[0] += sets  # MAD-argmax's sets hold the top class too
+            yield vertex / vertex.sum(), slice(start, stop)
+
+
+def _undo(ranked: Tensor, eps: float, sets: bool) -> Tensor:
+    best, least = ranked, torch.full_like(ranked[:, :1], torch.inf)
+    for vertex, poisoned in _vertices(ranked, sets):
+        away = ranked - vertex
+        clean = ranked + eps * away / away.abs().sum(1, keepdim=True)
+        left = clean[:, poisoned].abs().mean(1, keepdim=True)
+        better = (left < least) & (clean.clamp(max=0).sum(1, keepdim=True) >= -_OVERSHOOT * eps)
+        best, least = torch.where(better, normalise(clean.clamp(min=0)), best), torch.where(better, left, least)
+    return best

@@ -1,0 +1,44 @@
+"""Scores victim, defender and attacker on the same test set."""
+
+import torch
+from torch import Tensor, nn
+from torchmetrics.classification import MulticlassStatScores
+
+from ppoison.console import progress
+from ppoison.data import Split
+from ppoison.data.images import to_float
+from ppoison.server import Server
+
+
+@torch.no_grad()
+def score(server: Server, attacker: nn.Module, test: Split) -> dict[str, float]:
+    """Accuracies as fractions, and the answers' distortion. Fidelity is agreement with the clean victim."""
+    labels = []
+    with progress("scoring", len(test.images), "image") as bar:
+        for pixels in test.images.batches(server.device):
+            x = to_float(pixels)
+            outputs = (*server.respond(x), attacker(x).cpu())
+            labels.append(torch.stack([each.argmax(1) for each in outputs]))
+            bar.update(len(x))
+    victim, defender, stolen = torch.cat(labels, 1)
+    classes = outputs[0].shape[1]
+    return {
+        "victim_acc": agreement(victim, test.labels, classes),
+        "defender_acc": agreement(defender, test.labels, classes),
+        "attacker_acc": agreement(stolen, test.labels, classes),
+        "fidelity": agreement(stolen, victim, classes),
+        **server.means("test"),
+        "test_size": server.count,
+    }
+
+
+def agreement(labels: Tensor, reference: Tensor, classes: int) -> float:
+    """The exact share of equal labels. One rank counts them all, so nothing is synchronised."""
+    counts = MulticlassStatScores(classes, average="micro", sync_on_compute=False)
+    counts.update(labels, reference)
+    hits, *_, total = counts.compute().tolist()
+    return hits / total
+
+
+def mean_l1(targets: Tensor, clean: Tensor) -> float:
+    return float((targets.double() - clean).abs().sum(1).mean())

@@ -1,0 +1,58 @@
+"""The ways to make the defender's surrogate."""
+
+from collections.abc import Callable
+from functools import partial
+
+from ppoison.console import say
+from ppoison.data.source import stratify
+from ppoison.fitting import Fitted, Fitter
+from ppoison.hashing import digest
+from ppoison.models import Misinformer, Surrogate, predict
+from ppoison.part import Part
+from ppoison.plan import Plan
+
+_HELD_OUT = 500
+
+
+def untrained(plan: Plan, fitter: Fitter, victim: Fitted) -> Fitted:
+    """The paper's choice. Seeding it is quicker than loading it, so it is not cached."""
+    network = plan.surrogate.network.initial(plan.seed, "surrogate")
+    return fitter.adopt(network, plan.surrogate, digest(network.body.state_dict()))
+
+
+def trained_to(accuracy: float, plan: Plan, fitter: Fitter, victim: Fitted) -> Fitted:
+    """Appendix E.1, but judged on held-out training images, and not on the test set."""
+    train, classes = plan.data.train, plan.data.classes
+    split = stratify(train, classes, share=0.1, most=max(2, _HELD_OUT // len(classes)), seed=plan.seed)
+    learner, data = Part(Surrogate, {"target_acc": accuracy}), (split.train.images, split.train.labels)
+    fitted = fitter.fit("surrogate", plan.surrogate, learner, plan.seed, train.fingerprint, lambda: data, held_out=split.test)
+    if (reached := fitted.facts["surrogate_acc"]) < accuracy:
+        say(f"The surrogate stopped at {reached:.0%}, short of {accuracy:.0%}. Raise surrogate.epochs or surrogate.lr.")
+    return fitted
+
+
+def distilled(plan: Plan, fitter: Fitter, victim: Fitted) -> Fitted:
+    """GRAD²'s: taught by the victim, on images from the thief's own pool."""
+    images = plan.pool.sample(plan.distil_size, plan.seed, "distil")
+    key = [images.fingerprint, victim.key]
+    return fitter.fit(
+        "surrogate", plan.surrogate, Part(Surrogate), plan.seed, key, lambda: (images, predict(victim.network, images))
+    )
+
+
+def wrong(plan: Plan, fitter: Fitter, victim: Fitted) -> Fitted:
+    """Adaptive misinformation's: trained to avoid the true label."""
+    train = plan.data.train
+    return fitter.fit(
+        "surrogate", plan.surrogate, Part(Misinformer), plan.seed, train.fingerprint, lambda: (train.images, train.labels)
+    )
+
+
+INITS: dict[str, Callable[[Plan, Fitter, Fitted], Fitted]] = {
+    "rand": untrained,
+    "early": partial(trained_to, 0.25),
+    "mid": partial(trained_to, 0.50),
+    "late": partial(trained_to, 0.75),
+    "distilled": distilled,
+    "wrong": wrong,
+}

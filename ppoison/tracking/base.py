@@ -1,0 +1,83 @@
+"""A tracker that records nothing, and the interface of those that do."""
+
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from torch import Tensor
+
+    from ppoison.data import Images
+
+Row = Mapping[str, Any]
+
+_SAMPLES = 16
+_SHOWN_CLASSES = 10
+
+
+@dataclass(frozen=True)
+class RunInfo:
+    """`folder` is the job's own. `shared_folder` holds what all the runs of a project leave."""
+
+    name: str
+    group: str
+    job_type: str
+    config: Mapping[str, Any]
+    folder: Path
+    shared_folder: Path
+
+
+@dataclass(kw_only=True)
+class Tracker:
+    """A subclass writes `open` and the methods that start with `write`."""
+
+    _written: Counter[str] = field(default_factory=Counter, init=False, repr=False)
+
+    @contextmanager
+    def open(self, info: RunInfo) -> Iterator[None]:
+        """Start a run, and end it: as failed, if the block raises."""
+        yield
+
+    def write_point(self, stage: str, row: Row) -> None:
+        """One point of a stage's curves. The row's first value is its position on the stage's axis."""
+
+    def write_table(self, name: str, rows: Sequence[Row]) -> None:
+        """A table. An array in it is an image (H×W×C)."""
+
+    def write_picture(self, name: str, path: Path) -> None:
+        """A PNG file."""
+
+    def write_summary(self, figures: Row) -> None:
+        """The run's final figures."""
+
+    def curve(self, stage: str, rows: Sequence[Row]) -> None:
+        """Record a stage's history so far. A cached or resumed stage thereby shows its whole curve."""
+        for row in rows[self._written[stage] :]:
+            self.write_point(stage, row)
+        self._written[stage] = len(rows)
+
+    def samples(self, images: "Images", clean: "Tensor", answers: "Tensor", classes: Sequence[str]) -> None:
+        """Record a few queries, with their clean and poisoned posteriors."""
+
+        def shown(posterior: "Tensor") -> str:
+            values, labels = posterior.topk(min(_SHOWN_CLASSES, len(posterior)))
+            pairs = zip(labels.tolist(), values.tolist(), strict=True)
+            return ", ".join(f"{classes[label]}: {value:.3f}" for label, value in pairs if value >= 5e-4)
+
+        picks = images.sample(_SAMPLES, "samples")
+        rows = [
+            {
+                "query": index,
+                "image": pixels.permute(1, 2, 0).numpy(),
+                "clean_top": shown(clean[index]),
+                "poisoned_top": shown(answers[index]),
+                "l1": float((clean[index] - answers[index]).abs().sum()),
+                "clean": clean[index].tolist(),
+                "poisoned": answers[index].tolist(),
+            }
+            for index, pixels in zip(picks.indices.tolist(), picks.load(), strict=True)
+        ]
+        self.write_table("samples", rows)

@@ -1,0 +1,31 @@
+"""Tracking in CSV files, in the job's folder."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+from ppoison.files import write_csv
+from ppoison.tracking.base import Row, RunInfo, Tracker
+
+
+@dataclass(kw_only=True)
+class CSVTracker(Tracker):
+    """Writes `curves/STAGE.csv` and `samples.csv`. The summary is `result.json` itself."""
+
+    @contextmanager
+    def open(self, info: RunInfo) -> Iterator[None]:
+        self._folder = info.folder
+        self._curves: dict[str, list[Row]] = defaultdict(list)
+        yield
+
+    def write_point(self, stage: str, row: Row) -> None:
+        self._curves[stage].append(row)
+
+    def curve(self, stage: str, rows: Sequence[Row]) -> None:
+        super().curve(stage, rows)
+        write_csv(self._folder / "curves" / f"{stage}.csv", self._curves[stage])
+
+    def write_table(self, name: str, rows: Sequence[Row]) -> None:
+        plain = [{key: each for key, each in row.items() if not hasattr(each, "shape")} for row in rows]
+        write_csv(self._folder / f"{name}.csv", plain)

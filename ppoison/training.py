@@ -1,0 +1,148 @@
+"""Runs a Lightning Trainer for one stage: seeded by epoch, resumable, with one progress bar."""
+
+import signal
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import torch
+from pytorch_lightning import Callback, Trainer
+from pytorch_lightning.plugins import CheckpointIO
+from pytorch_lightning.plugins.environments import LightningEnvironment
+from pytorch_lightning.utilities.exceptions import SIGTERMException
+
+from ppoison import storage
+from ppoison.console import progress, quieten_libraries, say
+from ppoison.data import TrainingData
+from ppoison.data.images import CPU
+from ppoison.hashing import derive_seed, seeded
+from ppoison.models import Learner
+from ppoison.team import Team
+
+History = list[dict[str, float]]
+
+# Trainer options that say where or how fast a stage runs, and so stay out of its cache key.
+_PLACEMENT = ("benchmark", "deterministic", "profiler", "detect_anomaly", "enable_progress_bar")
+
+
+@dataclass(frozen=True)
+class Training:
+    """Where and how networks are trained.
+
+    Attributes:
+        device: This process's device.
+        options: Further arguments of Lightning's Trainer, such as `precision`.
+        ranks: Under DDP, makes the Trainer's arguments that spread it over the team.
+    """
+
+    device: torch.device = CPU
+    options: Mapping[str, Any] = field(default_factory=dict)
+    compile: bool = False
+    team: Team = field(default_factory=Team)
+    ranks: Callable[[], dict[str, Any]] | None = None
+
+    @property
+    def identity(self) -> dict[str, Any]:
+        """What a cache key needs to know of it."""
+        options = {name: each for name, each in self.options.items() if name not in _PLACEMENT}
+        return {name: each for name, each in options.items() if (name, each) not in _DEFAULTS}
+
+    def alone(self) -> "Training":
+        """The same on this rank's device only."""
+        return Training(self.device, self.options, self.compile)
+
+    def fit(
+        self,
+        name: str,
+        learner: Learner,
+        data: TrainingData,
+        *,
+        workdir: Path | None = None,
+        on_epoch: Callable[[History], None] | None = None,
+    ) -> None:
+        """Train `learner`. Given `workdir`, each epoch is saved there, and training resumes from there."""
+        quieten_libraries()
+        checkpoint = workdir / "last.pt" if workdir else None
+        resume = self.team.share(self.team.leads and checkpoint is not None and bool(storage.load(checkpoint)))
+        options = dict(self.options)
+        epochs = _Epochs(name, data.seed, checkpoint, on_epoch, options.pop("enable_progress_bar", True))
+        options |= self.ranks() if self.ranks else self._one_device()
+        options["plugins"].append(_Storage())
+        trainer = Trainer(
+            max_epochs=learner.recipe.epochs,
+            callbacks=[epochs],
+            default_root_dir=workdir,  # on SLURM, Lightning resumes any hpc_ckpt file that it finds there
+            logger=False,
+            enable_checkpointing=False,
+            enable_progress_bar=False,
+            enable_model_summary=False,
+            use_distributed_sampler=False,
+            **options,
+        )
+        if self.compile:
+            learner.network.compile()
+        try:
+            with seeded(data.seed):
+                trainer.fit(learner.train(), datamodule=data, ckpt_path=checkpoint if resume else None)
+        except SIGTERMException:  # Lightning would exit with status 0
+            raise SystemExit(128 + signal.SIGTERM) from None
+        finally:
+            epochs.close()
+        learner.to(self.device).eval()
+
+    def _one_device(self) -> dict[str, Any]:
+        return {
+            "accelerator": self.device.type,
+            "devices": [self.device.index or 0] if self.device.type == "cuda" else 1,
+            "plugins": [LightningEnvironment()],  # or Lightning would take over SLURM's requeue
+        }
+
+
+_DEFAULTS = [("precision", "32-true"), ("precision", 32), ("precision", "32"), ("gradient_clip_val", None)]
+
+
+class _Epochs(Callback):
+    def __init__(
+        self, name: str, seed: int, checkpoint: Path | None, report: Callable[[History], None] | None, show: bool
+    ) -> None:
+        self.name, self.seed, self.checkpoint, self.report, self.show = name, seed, checkpoint, report, show
+        self.bar: Any = None
+
+    def on_train_start(self, trainer: Trainer, learner: Any) -> None:
+        steps, done = int(trainer.num_training_batches), len(learner.history)
+        if done:
+            say(f"Resuming the {self.name} after epoch {done}.")
+        self.bar = progress(self.name, steps * learner.recipe.epochs, "step", done=steps * done, hidden=not self.show)
+
+    def on_train_epoch_start(self, trainer: Trainer, learner: Any) -> None:
+        # Dropout and DP noise then repeat after a resume, with no generator's state to store.
+        torch.manual_seed(derive_seed(self.seed, "epoch", trainer.current_epoch, trainer.global_rank))
+
+    def on_train_batch_end(self, *args: Any, **kwargs: Any) -> None:
+        self.bar.update()
+
+    def on_train_epoch_end(self, trainer: Trainer, learner: Any) -> None:
+        learner.finish_epoch()
+        self.bar.set_postfix(loss=learner.history[-1]["loss"], refresh=False)
+        if self.report:
+            self.report(learner.history)
+        if self.checkpoint and not trainer.should_stop and len(learner.history) < learner.recipe.epochs:
+            trainer.save_checkpoint(self.checkpoint, weights_only=False)
+
+    def close(self) -> None:
+        if self.bar is not None:
+            self.bar.close()
+
+
+class _Storage(CheckpointIO):
+    """Lightning's checkpoints, written like every other stored file."""
+
+    def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
+        storage.save(Path(path), checkpoint)
+
+    def load_checkpoint(self, path: Any, map_location: Any = None, weights_only: Any = None) -> dict[str, Any]:
+        return torch.load(path, map_location="cpu", weights_only=True)
+
+    def remove_checkpoint(self, path: Any) -> None:
+        Path(path).unlink(missing_ok=True)

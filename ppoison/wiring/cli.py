@@ -1,0 +1,102 @@
+"""Starts Hydra, and ends a command with a short message where the input is at fault."""
+
+import os
+import uuid
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from datetime import datetime
+from pathlib import Path
+from typing import Any, ClassVar
+
+import hydra
+from hydra.errors import HydraException
+from hydra.experimental.callback import Callback
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from ppoison.errors import UserError, exit_on_user_error, require
+from ppoison.wiring import LAUNCH
+
+_PACKAGE = Path(__file__).parents[1]
+CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"  # a wheel, or a checkout
+
+_LAUNCHERS = {"submitit": ("hydra_submitit_launcher", "slurm"), "joblib": ("hydra_joblib_launcher", "local")}
+
+
+def main(task: Callable[[DictConfig], None], config_name: str = "config") -> None:
+    """Run `task` under Hydra, then report on a sweep's results, whether or not all its jobs finished."""
+    if "LOCAL_RANK" not in os.environ or LAUNCH not in os.environ:  # else a rank that DDP started
+        os.environ[LAUNCH] = _launch_name()
+    os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then raises, and does not print
+    Checks.sweep = None
+    with exit_on_user_error(), _hydra_errors():
+        try:
+            hydra.main(str(CONF), config_name, version_base="1.3")(task)()
+        except Exception:
+            with suppress(UserError):
+                _report()
+            raise
+        _report()
+
+
+class Checks(Callback):
+    """Runs in the launching process. It exits by itself, since Hydra swallows a callback's errors."""
+
+    sweep: ClassVar[DictConfig | None] = None
+
+    def on_run_start(self, config: DictConfig, **kwargs: Any) -> None:
+        with exit_on_user_error():
+            _check_names(config)
+            if config.hydra.runtime.choices["hydra/launcher"] != "basic":
+                raise UserError("A launcher starts only the jobs of a multirun. Add -m, even for a single job.")
+
+    def on_multirun_start(self, config: DictConfig, **kwargs: Any) -> None:
+        from ppoison.wiring import preflight
+
+        with exit_on_user_error(), _hydra_errors():
+            _check_names(config)
+            preflight.check_sweep(config)
+        Checks.sweep = config
+
+
+def _launch_name() -> str:
+    if int(os.environ.get("SLURM_STEP_NUM_TASKS", 1)) > 1:  # the ranks must agree without meeting
+        return f"slurm-{os.environ['SLURM_JOB_ID']}.{os.environ['SLURM_STEP_ID']}"
+    return f"{datetime.now():%Y-%m-%d_%H-%M-%S}_{uuid.uuid4().hex[:4]}"
+
+
+def _check_names(config: DictConfig) -> None:
+    for source in config.hydra.runtime.config_sources:
+        for path in Path(source.path).glob("*/*.yaml") if source.provider == "command-line" else ():
+            if (twin := CONF / path.parent.name / path.name).exists() and not twin.samefile(path):
+                raise UserError(f"{path} has the name of a built-in config, so Hydra would ignore it. Rename it.")
+
+
+def _report() -> None:
+    if Checks.sweep is not None and Checks.sweep.report and not Checks.sweep.until:
+        from ppoison.reporting import report
+
+        report([Path(Checks.sweep.hydra.sweep.dir)])
+
+
+@contextmanager
+def _hydra_errors() -> Iterator[None]:
+    try:
+        yield
+    except (HydraException, OmegaConfBaseException) as error:
+        message = str(error).partition("Config search path:")[0].strip()
+        for word, (module, extra) in _LAUNCHERS.items():
+            if word in message:
+                require(f"hydra_plugins.{module}", extra, "This launcher")
+        if isinstance(error.__cause__, OmegaConfBaseException):
+            message += "\nCheck the spelling: --cfg job lists the keys."
+        raise UserError(message) from error
+
+
+def _workers() -> int:
+    from ppoison.devices import default_workers
+
+    return default_workers()
+
+
+OmegaConf.register_new_resolver("ppoison.workers", _workers, replace=True)

@@ -1,0 +1,60 @@
+"""Reading a composed config: plain values, classes by import path, and errors that name the key."""
+
+import pkgutil
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any, cast
+
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
+
+from ppoison.errors import UserError
+from ppoison.part import Part
+
+Config = dict[str, Any]
+
+
+def resolve(cfg: DictConfig) -> Config:
+    """The config as plain dicts. A value that is still ??? stays so, and is an error only where it is used."""
+    try:
+        return cast(Config, OmegaConf.to_container(cfg, resolve=True))
+    except MissingMandatoryValue as error:
+        raise UserError(f"{error.full_key} has no value. Give it one on the command line.") from error
+    except OmegaConfBaseException as error:
+        raise UserError(f"{error.full_key}: {str(error).splitlines()[0]}") from error
+
+
+def flatten(node: Mapping[str, Any], prefix: str = "") -> Config:
+    """Nested keys joined by dots, as on the command line."""
+    flat: Config = {}
+    for key, value in node.items():
+        flat |= flatten(value, f"{prefix}{key}.") if isinstance(value, dict) else {f"{prefix}{key}": value}
+    return flat
+
+
+def without(node: Mapping[str, Any], keys: Collection[str]) -> Config:
+    return {key: value for key, value in node.items() if key not in keys}
+
+
+@contextmanager
+def section(name: str, node: Mapping[str, Any]) -> Iterator[None]:
+    """Name the config's key in an error from a class that knows only its own arguments."""
+    try:
+        yield
+    except UserError as error:
+        raise UserError(f"{name}.{error}" if str(error).partition(" ")[0] in node else f"{name}: {error}") from error
+
+
+def part(node: Mapping[str, Any], ignored: Collection[str] = ()) -> Part[Any]:
+    """The class that `_target_` names, with the node's other keys as its options."""
+    try:
+        target = pkgutil.resolve_name(node["_target_"])
+    except (KeyError, ImportError, AttributeError, ValueError) as error:
+        raise UserError(
+            f"_target_ {node.get('_target_')} cannot be imported ({error!r}). "
+            "Give a class's import path, and run from its folder or add that to PYTHONPATH."
+        ) from error
+    options = without(node, {"_target_", "name", *ignored})
+    if missing := [key for key, value in options.items() if value == "???"]:
+        raise UserError(f"{missing[0]} has no value. Give it one on the command line.")
+    return Part(target, options)

@@ -1,0 +1,172 @@
+"""From a config to a checked `Plan`. Whatever is wrong with the input is found here, before any training."""
+
+import os
+from collections.abc import Callable
+from dataclasses import fields, replace
+from pathlib import Path
+from typing import Any, TypeVar
+
+from torch import nn
+
+from ppoison.attacks import Attack
+from ppoison.console import say_once
+from ppoison.data import Dataset, Environment, Images, Shape
+from ppoison.defenses import Defense, NoDefense
+from ppoison.errors import UserError, flag, number, one_of, whole
+from ppoison.experiment import STOPS
+from ppoison.hashing import canonical
+from ppoison.models import Learner, NetworkSpec, Recipe, Victim, weights
+from ppoison.part import Part
+from ppoison.plan import Plan, Role
+from ppoison.surrogates import INITS
+from ppoison.tracking import Tracker
+from ppoison.wiring import LAUNCH
+from ppoison.wiring.config import Config, part, section, without
+
+T = TypeVar("T")
+
+# What a dataset's file tells the other groups, and not its own class.
+DATASET_HINTS = ("mean", "std", "budget", "seed_size", "gamma", "noise_strengths", "other_archs")
+DEFENSE_HINTS = ("strengths", "training")
+_NETWORK = ("arch", "arch_args", "mean", "std", "pretrained")
+_REMEMBERED = 16
+
+_memory: dict[str, Any] = {}
+
+
+def plan(cfg: Config) -> Plan:
+    """Read the data, and check every part against it. The quick checks come first."""
+    one_of("until", cfg["until"], (*STOPS, None))
+    seed, victim_seed = whole("seed", cfg["seed"], low=0), whole("victim.seed", cfg["victim"]["seed"], low=0)
+    defense, victim_training = defense_parts(cfg)
+    attack = attack_part(cfg)
+    with section("recovery", cfg["recovery"]):
+        (recovery := part(cfg["recovery"])).build()
+    tracker(cfg)
+
+    data = dataset(cfg)
+    shape = data.train.images.shape
+    pool = data.train.images if attack.build().from_seeds else images(cfg, "queries", shape)
+    with section("attack", cfg["attack"]):
+        if cfg["attack"]["budget"] is None and (most := attack.build().most_queries(len(pool))):
+            attack = Part(attack.target, {**attack.options, "budget": min(most, attack.options["budget"])})
+        attack.build().check(len(pool))
+
+    result = Plan(
+        data=data,
+        pool=pool,
+        victim=_role(cfg, "victim", data, ("seed", "checkpoint")),
+        surrogate=_role(cfg, "surrogate", data, ("init", "distil_size"), used=defense.takes("surrogate")),
+        attacker=_role(cfg, "attacker", data, ("round_epochs",)),
+        defense=defense,
+        attack=attack,
+        recovery=recovery,
+        victim_training=victim_training,
+        outliers=images(cfg, "outliers", shape) if victim_training.takes("outliers") else None,
+        surrogate_init=one_of("surrogate.init", cfg["surrogate"]["init"], INITS),
+        distil_size=whole("surrogate.distil_size", cfg["surrogate"]["distil_size"]),
+        round_epochs=whole("attacker.round_epochs", cfg["attacker"]["round_epochs"]),
+        seed=seed,
+        victim_seed=victim_seed,
+    )
+    return _with_checked_victim(cfg, result)
+
+
+def defense_parts(cfg: Config) -> tuple[Part[Defense], Part[Learner]]:
+    """The defense, and the victim's training. At zero strength both are the plain ones, shared by all."""
+    node = cfg["defense"]
+    with section("defense", node):
+        eps = number("eps", node.get("eps"))
+        defense = _with_eps(part(node, (*DEFENSE_HINTS, "eps")), eps)
+        if defense.build(surrogate=nn.Identity()).eps == 0:
+            return Part(NoDefense), Part(Victim)
+        return defense, _with_eps(part(node["training"]), eps) if node.get("training") else Part(Victim)
+
+
+def attack_part(cfg: Config) -> Part[Attack]:
+    node = cfg["attack"]
+    with section("attack", node):
+        budget = whole("budget", cfg["dataset"]["budget"] if node["budget"] is None else node["budget"])
+        attack = part(node | {"budget": budget})
+        attack.build()
+        return attack
+
+
+def tracker(cfg: Config) -> Tracker:
+    with section("logger", cfg["logger"]):
+        return part(cfg["logger"]).build()
+
+
+def dataset(cfg: Config) -> Dataset:
+    node, env = without(cfg["dataset"], DATASET_HINTS), environment(cfg)
+    with section("dataset", node):
+        return _remembered([node, repr(env)], lambda: part(node).build(env=env).dataset)
+
+
+def images(cfg: Config, group: str, shape: Shape) -> Images:
+    node, env = cfg[group], environment(cfg)
+    with section(group, node):
+        return _remembered([node, repr(env), shape], lambda: part(node).build(env=env).pool(shape))
+
+
+def environment(cfg: Config) -> Environment:
+    node = cfg["data"]
+    with section("data", node):
+        flag("download", node["download"])
+        whole("workers", node["workers"] or 0, low=0)
+        options = node | {"max_pixels": whole("max_pixels", node["max_pixels"])}
+        return Part(Environment, options).build(
+            root=folder(cfg, "data"), cache=folder(cfg, "cache"), launch=os.environ.get(LAUNCH)
+        )
+
+
+def folder(cfg: Config, name: str) -> Path:
+    return Path(str(cfg["paths"][name])).expanduser().absolute()
+
+
+def _with_eps(each: Part[T], eps: float) -> Part[T]:
+    return Part(each.target, {**each.options, "eps": eps}) if each.takes("eps") else each
+
+
+def _role(cfg: Config, name: str, data: Dataset, others: tuple[str, ...], used: bool = True) -> Role:
+    node = cfg[name]
+    with section(name, node):
+        recipe = Part(Recipe, without(node, (*_NETWORK, *others))).build()
+        inherits = node["arch_args"] is None and node["arch"] == cfg["victim"]["arch"]
+        arch_args = (cfg["victim"] if inherits else node)["arch_args"] or {}
+        options = {key: node[key] for key in _NETWORK} | {"arch": str(node["arch"]), "arch_args": arch_args}
+        if node.get("checkpoint"):
+            options["pretrained"] = False
+        spec = NetworkSpec(shape=data.train.images.shape, classes=len(data.classes), **options)
+        if used:
+            _remembered(["network", [getattr(spec, each.name) for each in fields(spec)]], lambda: bool(spec.initial()))
+        return Role(spec, recipe)
+
+
+def _with_checked_victim(cfg: Config, plan: Plan) -> Plan:
+    spec, name = plan.victim.network, cfg["defense"].get("name")
+    if plan.outliers and (cfg["outliers"]["name"] == cfg["queries"]["name"] not in ("npz", "folder") or plan.outliers.fingerprint == plan.pool.fingerprint):
+        raise UserError("The outliers must not be the thief's query source. Choose others: queries@outliers=NAME.")
+    if plan.victim_training.target is not Victim:
+        if cfg["victim"]["checkpoint"]:
+            raise UserError(f"defense={name} trains its own victim, so it cannot serve victim.checkpoint. Drop one.")
+        with section("defense.training", plan.victim_training.options):
+            plan.victim_training.build(network=spec.blank(), recipe=plan.victim.recipe, outliers=plan.outliers)
+    if not cfg["victim"]["checkpoint"]:
+        return plan
+    path = weights.existing("victim.checkpoint", cfg["victim"]["checkpoint"])
+    _remembered([str(path), spec.identity], lambda: weights.load_whole(spec.blank().body, weights.read(path), path))
+    say_once(f"Serving {path} with victim.mean={spec.mean} and victim.std={spec.std}; they must be those of its training.")
+    return replace(plan, victim_checkpoint=path)
+
+
+def _remembered(key: object, make: Callable[[], T]) -> T:
+    """Let the jobs of one launch that run in one process read their data, and try their networks, once."""
+    if LAUNCH not in os.environ:
+        return make()
+    text = canonical([os.environ[LAUNCH], key])
+    value = _memory.pop(text) if text in _memory else make()
+    _memory[text] = value
+    if len(_memory) > _REMEMBERED:
+        del _memory[next(iter(_memory))]
+    return value

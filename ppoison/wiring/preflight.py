@@ -1,0 +1,45 @@
+"""Checks every job of a sweep before the first one starts."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from hydra.core.global_hydra import GlobalHydra
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from omegaconf import DictConfig, OmegaConf, open_dict
+
+from ppoison import console
+from ppoison.wiring import placement, planning
+from ppoison.wiring.config import resolve
+
+
+def jobs(master: DictConfig) -> Iterator[DictConfig]:
+    """The config of each job of a multirun, as Hydra's basic sweeper will compose it."""
+    from hydra._internal.core_plugins.basic_sweeper import BasicSweeper
+
+    loader = GlobalHydra.instance().config_loader()
+    swept = [f"{key}={value}" for key, value in (master.hydra.sweeper.params or {}).items()]
+    overrides = OverridesParser.create(loader).parse_overrides([*swept, *master.hydra.overrides.task])
+    for arguments in BasicSweeper.split_arguments(overrides, None)[0]:
+        config = loader.load_sweep_config(master, list(arguments))
+        with open_dict(config):
+            del config["hydra"]
+        yield config
+
+
+def check_sweep(master: DictConfig) -> None:
+    """Plan each job. That also downloads and indexes the data, once and where there is a network."""
+    console.quieten_libraries()
+    launcher: Any = master.hydra.launcher
+    ranks = launcher.get("nodes", 1) * launcher.get("tasks_per_node", 1)
+    if not master.hydra.sweeper._target_.endswith("BasicSweeper"):
+        return  # its jobs are not known in advance
+    count = 0
+    with console.progress("checking jobs", None, "job") as bar:
+        for config in jobs(master):
+            cfg, count = resolve(config), count + 1
+            placement.check(cfg, planning.defense_parts(cfg)[1], multirun=True, launched_ranks=ranks)
+            if cfg["preflight"]:
+                planning.plan(cfg)
+            bar.update()
+    console.say(f"{count} job{'s' * (count > 1)} in {Path(OmegaConf.select(master, 'hydra.sweep.dir'))}")
