@@ -27,7 +27,12 @@ class Cache:
     events: dict[str, dict[str, Any]] = field(default_factory=dict)
 
     def fetch(
-        self, stage: str, settings: Mapping[str, Any], build: Callable[[Path], Entry], *, together: bool = False
+        self,
+        stage: str,
+        settings: Mapping[str, Any],
+        build: Callable[[Path], Entry],
+        *,
+        together: bool = False,
     ) -> Entry:
         """The entry for `settings`, built first if it is absent or corrupt.
 

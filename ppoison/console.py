@@ -50,3 +50,4 @@ def quieten_libraries() -> None:
         logging.getLogger(name).setLevel(logging.ERROR)
     warnings.filterwarnings("ignore", module=r"(pytorch_lightning|lightning_fabric|opacus)(\..*)?$")
     warnings.filterwarnings("ignore", message="Full backward hook is firing")  # Opacus's, on the first layer
+    warnings.filterwarnings("ignore", message="`torch.jit.script` is deprecated")  # torch's own use, in jvp

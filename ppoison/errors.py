@@ -56,8 +56,7 @@ def require(module: str, extra: str, purpose: str) -> ModuleType:
         return importlib.import_module(module)
     except ImportError as error:
         raise UserError(
-            f"{purpose} needs the '{extra}' extra ({error}). "
-            f'Run `pip install ".[{extra}]"` in a clone of ppoison.'
+            f"{purpose} needs the '{extra}' extra ({error}). Run `pip install \".[{extra}]\"` in a clone of ppoison."
         ) from error
 
 

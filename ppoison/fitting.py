@@ -48,9 +48,16 @@ class Fitter:
         def build(workdir: Path) -> Entry:
             module = learner.build(network=role.network.initial(seed, stage), recipe=role.recipe, **offered)
             batches = module.data(*data(), derive_seed(seed, stage))
-            self.training.fit(stage, module, batches, workdir=workdir, on_epoch=lambda rows: self.tracker.curve(stage, rows))
+            self.training.fit(
+                stage, module, batches, workdir=workdir, on_epoch=lambda rows: self.tracker.curve(stage, rows)
+            )
             state = {name: each.cpu().contiguous() for name, each in module.network.body.state_dict().items()}
-            return {"state_dict": state, "digest": digest(state), "history": module.history, "facts": module.facts()}
+            return {
+                "state_dict": state,
+                "digest": digest(state),
+                "history": module.history,
+                "facts": module.facts(),
+            }
 
         settings = {"role": role.identity, "learner": learner.identity, "seed": seed, "data": data_key}
         entry = self.cache.fetch(stage, settings | {"trainer": self.training.identity}, build, together=True)

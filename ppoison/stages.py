@@ -71,7 +71,13 @@ class Stages:
         key = [train.fingerprint, plan.outliers.fingerprint if plan.outliers else None]
         data = (train.images, train.labels)
         return self.fitter.fit(
-            "victim", plan.victim, plan.victim_training, plan.victim_seed, key, lambda: data, outliers=plan.outliers
+            "victim",
+            plan.victim,
+            plan.victim_training,
+            plan.victim_seed,
+            key,
+            lambda: data,
+            outliers=plan.outliers,
         )
 
     def defend(self, victim: Fitted) -> Defender:
@@ -88,7 +94,10 @@ class Stages:
             "seed": plan.seed,
         }
         if attack.trains:
-            settings["rounds"] = [plan.attacker.identity | {"epochs": plan.round_epochs}, self.fitter.training.identity]
+            settings["rounds"] = [
+                plan.attacker.identity | {"epochs": plan.round_epochs},
+                self.fitter.training.identity,
+            ]
         entry = self.fitter.cache.fetch("transfer", settings, lambda workdir: self._query(defender, workdir))
         images = plan.pool.subset(entry["indices"]) if "indices" in entry else TensorImages(entry["pixels"])
         return Theft(TransferSet(images, entry["answers"]), entry["clean"], entry["facts"])
@@ -116,7 +125,9 @@ class Stages:
     def attacker(self, images: Images, targets: Tensor) -> Fitted:
         # Keyed by the targets' content, so thieves who end up with the same labels share one training.
         key = [images.fingerprint, digest(targets)]
-        return self.fitter.fit("attacker", self.plan.attacker, Part(Attacker), self.plan.seed, key, lambda: (images, targets))
+        return self.fitter.fit(
+            "attacker", self.plan.attacker, Part(Attacker), self.plan.seed, key, lambda: (images, targets)
+        )
 
     def _query(self, defender: Defender, workdir: Path) -> Entry:
         plan, attack, journal = self.plan, self.plan.attack.build(), workdir / "round.pt"
@@ -149,5 +160,7 @@ class Stages:
     def _train_round(self, transfer: TransferSet, number: int) -> torch.nn.Module:
         role, seed = self.plan.attacker, derive_seed(self.plan.seed, "round", number)
         copy = Attacker(role.network.initial(seed), replace(role.recipe, epochs=self.plan.round_epochs))
-        self.fitter.training.alone().fit(f"round {number + 1}", copy, copy.data(transfer.images, transfer.answers, seed))
+        self.fitter.training.alone().fit(
+            f"round {number + 1}", copy, copy.data(transfer.images, transfer.answers, seed)
+        )
         return copy.network

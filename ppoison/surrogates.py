@@ -25,7 +25,9 @@ def trained_to(accuracy: float, plan: Plan, fitter: Fitter, victim: Fitted) -> F
     train, classes = plan.data.train, plan.data.classes
     split = stratify(train, classes, share=0.1, most=max(2, _HELD_OUT // len(classes)), seed=plan.seed)
     learner, data = Part(Surrogate, {"target_acc": accuracy}), (split.train.images, split.train.labels)
-    fitted = fitter.fit("surrogate", plan.surrogate, learner, plan.seed, train.fingerprint, lambda: data, held_out=split.test)
+    fitted = fitter.fit(
+        "surrogate", plan.surrogate, learner, plan.seed, train.fingerprint, lambda: data, held_out=split.test
+    )
     if (reached := fitted.facts["surrogate_acc"]) < accuracy:
         say(f"The surrogate stopped at {reached:.0%}, short of {accuracy:.0%}. Raise surrogate.epochs or surrogate.lr.")
     return fitted
@@ -36,7 +38,12 @@ def distilled(plan: Plan, fitter: Fitter, victim: Fitted) -> Fitted:
     images = plan.pool.sample(plan.distil_size, plan.seed, "distil")
     key = [images.fingerprint, victim.key]
     return fitter.fit(
-        "surrogate", plan.surrogate, Part(Surrogate), plan.seed, key, lambda: (images, predict(victim.network, images))
+        "surrogate",
+        plan.surrogate,
+        Part(Surrogate),
+        plan.seed,
+        key,
+        lambda: (images, predict(victim.network, images)),
     )
 
 
@@ -44,7 +51,12 @@ def wrong(plan: Plan, fitter: Fitter, victim: Fitted) -> Fitted:
     """Adaptive misinformation's: trained to avoid the true label."""
     train = plan.data.train
     return fitter.fit(
-        "surrogate", plan.surrogate, Part(Misinformer), plan.seed, train.fingerprint, lambda: (train.images, train.labels)
+        "surrogate",
+        plan.surrogate,
+        Part(Misinformer),
+        plan.seed,
+        train.fingerprint,
+        lambda: (train.images, train.labels),
     )
 
 

@@ -104,7 +104,12 @@ _DEFAULTS = [("precision", "32-true"), ("precision", 32), ("precision", "32"), (
 
 class _Epochs(Callback):
     def __init__(
-        self, name: str, seed: int, checkpoint: Path | None, report: Callable[[History], None] | None, show: bool
+        self,
+        name: str,
+        seed: int,
+        checkpoint: Path | None,
+        report: Callable[[History], None] | None,
+        show: bool,
     ) -> None:
         self.name, self.seed, self.checkpoint, self.report, self.show = name, seed, checkpoint, report, show
         self.bar: Any = None

@@ -1,3 +1,51 @@
+import os
+
+os.environ.update(WANDB_MODE="offline", WANDB_ERROR_REPORTING="false")
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+
+from pathlib import Path
+
+import pytest
+import torch
+from harness import Project
 from hypothesis import settings
+
+from ppoison import console
+from ppoison.data import Environment
+
+torch.set_num_threads(1)  # figures repeat exactly only at the same thread count
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def isolated(tmp_path, monkeypatch):
+    """Each test works in its own folder, with no W&B login and nothing left by an earlier command."""
+    monkeypatch.chdir(tmp_path)
+    before = dict(os.environ)
+    os.environ.pop("WANDB_API_KEY", None)
+    os.environ.update(OMP_NUM_THREADS="1", NETRC=str(tmp_path / "netrc"))
+    os.environ.update({f"WANDB_{name}_DIR": str(tmp_path / "wandb-home") for name in ("DATA", "CACHE", "CONFIG")})
+    console.say_once.cache_clear()
+    torch.manual_seed(0)
+    yield
+    os.environ.clear()
+    os.environ.update(before)
+
+
+@pytest.fixture
+def project(tmp_path):
+    return Project(tmp_path)
+
+
+@pytest.fixture
+def env(tmp_path):
+    (tmp_path / "data").mkdir(exist_ok=True)
+    return Environment(root=tmp_path / "data", cache=tmp_path / "cache", download=False, workers=0)
+
+
+@pytest.fixture
+def real_data():
+    if "PPOISON_TEST_DATA" not in os.environ:
+        pytest.fail("Set PPOISON_TEST_DATA to the folder that docs/contributing.md describes.")
+    return Path(os.environ["PPOISON_TEST_DATA"])

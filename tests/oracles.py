@@ -10,8 +10,7 @@ def jacobian(network, image, parameters=None):
     parameters = list(parameters or network.parameters())
     log_posterior = network(image[None]).log_softmax(1)[0]
     rows = [
-        torch.autograd.grad(entry, parameters, retain_graph=True, materialize_grads=True)
-        for entry in log_posterior
+        torch.autograd.grad(entry, parameters, retain_graph=True, materialize_grads=True) for entry in log_posterior
     ]
     return torch.stack([torch.cat([part.flatten() for part in row]) for row in rows])
 

@@ -82,7 +82,10 @@ class Attack:
     def ask(self, api: BlackBox, images: Images, seed: int) -> Tensor:
         """The mean answer (N×K) for each image."""
         owners = torch.arange(len(images)).repeat_interleave(self.repeats)[: api.remaining]
-        augment, rng = AUGMENTATIONS["crop_flip" if self.augment else "none"], generator(seed, "ask", api.used)
+        augment, rng = (
+            AUGMENTATIONS["crop_flip" if self.augment else "none"],
+            generator(seed, "ask", api.used),
+        )
         batches = images.stream(owners.split(inference_batch(images.shape)))
         answers = torch.cat([api(augment(to_float(pixels), rng)) for pixels in batches])
         totals = answers.new_zeros(len(images), answers.shape[1]).index_add_(0, owners, answers)

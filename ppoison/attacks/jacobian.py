@@ -77,7 +77,9 @@ class JacobianAttack(Attack):
         held = TransferSet(TensorImages(torch.from_numpy(store[: len(answers)])), answers)
         while (start := len(held.answers)) < len(store):
             end = start + self._grow(held, thief.train(held, done), store[start:], done, thief.seed)
-            answers = torch.cat([held.answers, self.ask(api, TensorImages(torch.from_numpy(store[start:end])), thief.seed)])
+            answers = torch.cat(
+                [held.answers, self.ask(api, TensorImages(torch.from_numpy(store[start:end])), thief.seed)]
+            )
             held, done = TransferSet(TensorImages(torch.from_numpy(store[:end])), answers), done + 1
             if end < len(store):
                 thief.save_round({"rounds": done, "pixels": held.images.load(), "answers": answers})

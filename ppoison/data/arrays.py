@@ -15,7 +15,13 @@ from ppoison.data.user import UserSource
 from ppoison.errors import UserError, some
 
 # The names under which a file may hold images and their labels, in any letter case.
-_TRAIN = {"x_train": "y_train", "train_images": "train_labels", "x": "y", "images": "labels", "arr_0": "arr_1"}
+_TRAIN = {
+    "x_train": "y_train",
+    "train_images": "train_labels",
+    "x": "y",
+    "images": "labels",
+    "arr_0": "arr_1",
+}
 _TEST = {"x_test": "y_test", "test_images": "test_labels", "x_val": "y_val", "val_images": "val_labels"}
 _SLACK = 1e-3  # by which resampled floats may overshoot [0, 1]
 
@@ -89,7 +95,8 @@ class _File:
         axes = [axis for axis in (1, 3) if x.ndim == 4 and x.shape[axis] in (1, 3, 4)]
         if len(axes) != 1 or not x.size or x.dtype.kind not in "buif":
             raise self.error(
-                key, f"is {x.dtype} of {x.shape}. Give numbers as N×H×W, N×H×W×C or N×C×H×W, with C = 1, 3 or 4."
+                key,
+                f"is {x.dtype} of {x.shape}. Give numbers as N×H×W, N×H×W×C or N×C×H×W, with C = 1, 3 or 4.",
             )
         low, high, scale = x.min(), x.max(), 255 if x.dtype.kind in "bf" else 1
         if not (low >= -_SLACK and high <= 255 / scale + _SLACK):

@@ -100,7 +100,11 @@ def _download(url: str, partial: Path, name: str) -> None:
         length = response.headers.get("Content-Length")
         total = have + int(length) if length else None
         try:
-            with response, partial.open("ab" if have else "wb") as file, progress(name, total, "B", done=have) as bar:
+            with (
+                response,
+                partial.open("ab" if have else "wb") as file,
+                progress(name, total, "B", done=have) as bar,
+            ):
                 while chunk := response.read(2**16):
                     bar.update(file.write(chunk))
             if total is not None and partial.stat().st_size < total:

@@ -101,7 +101,11 @@ class EMNIST(MNIST):
         if all(map(self.find, self.names)):
             return
         archive = self.remotes[0].fetch(self.raw, self.env)
-        with locked(self.raw / ".unpack.lock", "unpacking EMNIST"), reading(archive), zipfile.ZipFile(archive) as zipped:
+        with (
+            locked(self.raw / ".unpack.lock", "unpacking EMNIST"),
+            reading(archive),
+            zipfile.ZipFile(archive) as zipped,
+        ):
             for name in (name for name in self.names if not self.find(name)):
                 with atomic(self.raw / f"{name}.gz") as file:
                     file.write(zipped.read(f"gzip/{name}.gz"))

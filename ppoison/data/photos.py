@@ -46,7 +46,8 @@ class _Archived(ImageSource):
 class CUB200(_Archived):
     folder: ClassVar[str] = "CUB_200_2011"
     remote: ClassVar[Remote] = Remote(
-        "https://data.caltech.edu/records/65de6-vp158/files/CUB_200_2011.tgz", "97eceeb196236b17998738112f37df78"
+        "https://data.caltech.edu/records/65de6-vp158/files/CUB_200_2011.tgz",
+        "97eceeb196236b17998738112f37df78",
     )
 
     def read(self) -> Dataset:

@@ -63,7 +63,11 @@ def scan(root: Path, env: Environment) -> Index:
                     digests[name] = result
             finished = not problems
         finally:  # hours of decoding survive a bad file, or Ctrl-C
-            columns = {"names": digests, "stamps": (found[name] or "" for name in digests), "folders": folders}
+            columns = {
+                "names": digests,
+                "stamps": (found[name] or "" for name in digests),
+                "folders": folders,
+            }
             packed = {key: _pack(texts) for key, texts in (columns | {"digests": digests.values()}).items()}
             storage.save(path, {**packed, "launch": env.launch if finished else None})
         if problems:

@@ -84,4 +84,6 @@ class _Epochs:
     def __iter__(self) -> Iterator[tuple[Tensor, Tensor]]:
         # A generator, so that the epoch is read at the first batch, after a checkpoint is restored.
         trainer = self.data.trainer
-        yield from self.data.epoch(trainer.current_epoch, trainer.strategy.root_device) if trainer else self.data.epoch(0)
+        yield from (
+            self.data.epoch(trainer.current_epoch, trainer.strategy.root_device) if trainer else self.data.epoch(0)
+        )

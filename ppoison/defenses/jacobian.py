@@ -102,9 +102,7 @@ _RULES: dict[Callable[..., Any], _Rule] = {
         "input weight bias stride padding dilation groups",
         _conv,
         lambda call: (
-            call["input"].ndim == 4
-            and call.get("groups", 1) == 1
-            and not isinstance(call.get("padding"), str)
+            call["input"].ndim == 4 and call.get("groups", 1) == 1 and not isinstance(call.get("padding"), str)
         ),
     ),
     F.batch_norm: _Rule(
@@ -187,9 +185,7 @@ class _Trace(TorchFunctionMode):
 
         def for_class(direction: Tensor) -> tuple[Tensor, ...]:
             directions = direction.expand_as(self.logits)
-            return torch.autograd.grad(
-                self.logits, tensors, directions, retain_graph=True, materialize_grads=True
-            )
+            return torch.autograd.grad(self.logits, tensors, directions, retain_graph=True, materialize_grads=True)
 
         if not tensors:
             return ()

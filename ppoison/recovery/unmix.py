@@ -1,7 +1,7 @@
 """Undoes a step toward a vertex, which is what MAD takes.
 
-An answer ỹ that lies at L1 distance ε from y, on the line from y to a vertex v, gives y back exactly:
-y = ỹ + ε(ỹ − v)/‖ỹ − v‖₁. Only v is unknown. MAD gives its mass to classes that had almost nothing,
+An answer ỹ that lies at distance ε from y, on the line from y to a vertex v, gives y back exactly:
+y = ỹ + ε(ỹ − v)/‖ỹ − v‖. Only v is unknown. MAD gives its mass to classes that had almost nothing,
 so the right v is the one that leaves those classes nearest to zero.
 """
 
@@ -12,18 +12,20 @@ import torch
 from torch import Tensor
 
 from ppoison.defenses.base import normalise
+from ppoison.defenses.distances import DISTANCES
 from ppoison.errors import flag
 from ppoison.recovery.base import Evidence, Recovery
 
 _STARTS = 4  # the poisoned classes start within this many ranks of the top
 _OVERSHOOT = 0.02  # the negative mass, as a share of ε, above which a vertex is ruled out
+_LEAD = 1e-5  # by which a candidate must beat an earlier one: a set and its one poisoned class can tie
 _BAND = 1e-3  # the relative width of the cluster that gives ε away
 _SAMPLE = 2000
 
 
 @dataclass(kw_only=True)
 class Unmix(Recovery):
-    """Takes ε from the defense's settings if that is an L1 budget and `read_eps` is off, else from the answers.
+    """Takes ε from the defense's settings if it is an L1 or L2 budget, else (or if `read_eps`) from the answers.
 
     Answers that show no such step are left as they are.
     """
@@ -36,18 +38,20 @@ class Unmix(Recovery):
     def recover(self, evidence: Evidence) -> Tensor:
         defense = evidence.defense
         ranked, order = evidence.answers.double().sort(dim=1, descending=True, stable=True)
-        known = defense.norm == "l1" and not self.read_eps
-        eps = defense.strength if known else read_eps(ranked[:_SAMPLE], defense.keeps_top)
+        if defense.norm in ("l1", "l2") and not self.read_eps:
+            eps, norm = defense.strength, defense.norm
+        else:
+            eps, norm = read_eps(ranked[:_SAMPLE], defense.keeps_top), "l1"
         if not eps:
             return evidence.answers
-        clean = torch.cat([_undo(rows, eps, defense.keeps_top) for rows in ranked.split(1024)])
+        clean = torch.cat([_undo(rows, eps, norm, defense.keeps_top) for rows in ranked.split(1024)])
         return clean.scatter(1, order, clean).to(evidence.answers)
 
 
-def read_eps(ranked: Tensor, sets: bool) -> float | None:
-    """The L1 distance that most answers share once their poison is dropped, if there is one."""
+def read_eps(ranked: Tensor, keeps_top: bool) -> float:
+    """The L1 distance that most answers share once their poison is dropped, or zero."""
     drops = []
-    for vertex, poisoned in _vertices(ranked, sets):
+    for vertex, poisoned in _vertices(ranked, keeps_top):
         last = poisoned.stop - 1
         stretch = ranked[:, last] / (vertex[last] - ranked[:, last])  # brings that class to zero
         drops.append(stretch * (ranked - vertex).abs().sum(1))
@@ -56,30 +60,32 @@ def read_eps(ranked: Tensor, sets: bool) -> float | None:
     plausible = (distances > 0.01) & (distances < 1.95)  # clean answers pile up at 0 and at 2
     distances, order = distances[plausible].sort()
     if not len(distances):
-        return None
+        return 0.0
     ends = torch.searchsorted(distances, distances * (1 + _BAND), right=True)
     start = int((ends - torch.arange(len(ends))).argmax())
     share = len(rows[plausible][order][start : ends[start]].unique()) / len(ranked)
-    return float(distances[start : ends[start]].median()) if share >= 0.3 else None
+    return float(distances[start : ends[start]].median()) if share >= 0.3 else 0.0
 
 
-def _vertices(ranked: Tensor, sets: bool) -> Iterator[tuple[Tensor, slice]]:
+def _vertices(ranked: Tensor, keeps_top: bool) -> Iterator[tuple[Tensor, slice]]:
     """Each candidate v (K), over classes in descending order, with the ranks that it poisons."""
     classes = ranked.shape[1]
-    for start in range(int(sets), min(classes, _STARTS + sets)):
-        for stop in range(start + 1, classes + 1 if sets else start + 2):
-            vertex = ranked.new_zeros(classes)
-            vertex[start:stop] = 1
-            vertex[0] += sets  # MAD-argmax's sets hold the top class too
-            yield vertex / vertex.sum(), slice(start, stop)
+    starts = range(int(keeps_top), min(classes, _STARTS + keeps_top))
+    sets = [slice(start, stop) for start in starts for stop in range(start + 1, classes + 1)] if keeps_top else []
+    for number, poisoned in enumerate(sets + [slice(start, start + 1) for start in starts]):
+        vertex = ranked.new_zeros(classes)
+        vertex[poisoned] = 1
+        vertex[0] += number < len(sets)  # MAD-argmax's sets hold the top class too
+        yield vertex / vertex.sum(), poisoned
 
 
-def _undo(ranked: Tensor, eps: float, sets: bool) -> Tensor:
+def _undo(ranked: Tensor, eps: float, norm: str, keeps_top: bool) -> Tensor:
     best, least = ranked, torch.full_like(ranked[:, :1], torch.inf)
-    for vertex, poisoned in _vertices(ranked, sets):
-        away = ranked - vertex
-        clean = ranked + eps * away / away.abs().sum(1, keepdim=True)
+    for vertex, poisoned in _vertices(ranked, keeps_top):
+        clean = ranked + eps * (ranked - vertex) / DISTANCES[norm](ranked, vertex)
         left = clean[:, poisoned].abs().mean(1, keepdim=True)
-        better = (left < least) & (clean.clamp(max=0).sum(1, keepdim=True) >= -_OVERSHOOT * eps)
+        better = (left < least - _LEAD) & (clean.clamp(max=0).sum(1, keepdim=True) >= -_OVERSHOOT * eps)
+        if keeps_top:
+            better &= clean.argmax(1, keepdim=True) == 0
         best, least = torch.where(better, normalise(clean.clamp(min=0)), best), torch.where(better, left, least)
     return best

@@ -1,1 +1,5 @@
-def report(d): pass
+"""From a folder of jobs to tables, pictures and one page. It imports neither torch nor Lightning."""
+
+from ppoison.reporting.assemble import Report, report
+
+__all__ = ["Report", "report"]

@@ -106,7 +106,11 @@ class WandbTracker(Tracker):
             from PIL import Image
 
             is_image = hasattr(value, "shape")
-            return self._wandb.Image(Image.fromarray(value[..., 0] if value.shape[2] == 1 else value)) if is_image else value
+            return (
+                self._wandb.Image(Image.fromarray(value[..., 0] if value.shape[2] == 1 else value))
+                if is_image
+                else value
+            )
 
         columns = list(dict.fromkeys(key for row in rows for key in row))
         data = [[cell(row.get(column)) for column in columns] for row in rows]

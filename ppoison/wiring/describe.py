@@ -8,7 +8,9 @@ from ppoison.wiring.planning import DATASET_HINTS, DEFENSE_HINTS
 
 def run_name(cfg: Config) -> str:
     """Such as "mnist mad=0.9 knockoff+unmix seed=0"."""
-    dataset, defense, attack, recovery = (cfg[group].get("name") for group in ("dataset", "defense", "attack", "recovery"))
+    dataset, defense, attack, recovery = (
+        cfg[group].get("name") for group in ("dataset", "defense", "attack", "recovery")
+    )
     thief = attack if recovery == "none" else f"{attack}+{recovery}"
     budget = f" budget={cfg['attack']['budget']}" if cfg["attack"].get("budget") else ""
     return f"{dataset} {defense}={cfg['defense'].get('eps')} {thief}{budget} seed={cfg['seed']}"
@@ -37,7 +39,8 @@ def settings(cfg: Config, plan: Plan, training: Training) -> Config:
         "dataset": without(cfg["dataset"], DATASET_HINTS),
         "queries": {} if attack.from_seeds else cfg["queries"],
         "victim": cfg["victim"],
-        "defense": without(cfg["defense"], ("eps", *DEFENSE_HINTS)) | {"training": cfg["defense"].get("training") or {}},
+        "defense": without(cfg["defense"], ("eps", *DEFENSE_HINTS))
+        | {"training": cfg["defense"].get("training") or {}},
         "surrogate": cfg["surrogate"] if plan.defense.takes("surrogate") else {},
         "outliers": {"source": cfg["outliers"]["name"], **cfg["outliers"]} if plan.outliers else {},
         "attack": without(cfg["attack"], ("budget", "memory_mb")),

@@ -16,6 +16,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
 from ppoison import __version__, console, experiment
+from ppoison.allocator import reuse_freed_memory
 from ppoison.cache import Cache
 from ppoison.errors import UserError
 from ppoison.files import FORMAT_VERSION, atomic, write_json
@@ -25,13 +26,24 @@ from ppoison.tracking import RunInfo, Tracker
 from ppoison.wiring import LAUNCH, describe, placement, planning
 from ppoison.wiring.config import Config, flatten, resolve
 
-_PACKAGES = ("torch", "torchvision", "pytorch-lightning", "torchmetrics", "hydra-core", "wandb", "numpy", "pillow")
+_PACKAGES = (
+    "torch",
+    "torchvision",
+    "pytorch-lightning",
+    "torchmetrics",
+    "hydra-core",
+    "wandb",
+    "numpy",
+    "pillow",
+)
 
 
 def run(composed: DictConfig) -> None:
     """Run the experiment that a config describes."""
     with job(composed, "steal") as (cfg, plan, fitter):
         if not (figures := experiment.run(plan, fitter, cfg["until"])):
+            for stage, event in fitter.cache.events.items() if cfg["until"] else ():
+                console.say_once(f"The {stage} is in {event['file']}")
             return
         result = describe.heading(cfg, plan) | figures
         fitter.tracker.write_summary({"format_version": FORMAT_VERSION, **result})
@@ -53,19 +65,30 @@ def job_folder() -> Path:
 def job(composed: DictConfig, job_type: str) -> Iterator[tuple[Config, Plan, Fitter]]:
     """Check the config, take the devices and open the tracker. Only the first rank writes and logs."""
     console.quieten_libraries()
+    reuse_freed_memory()
     cfg, hydra = resolve(composed), HydraConfig.get()
     multirun = hydra.mode == RunMode.MULTIRUN
     with _recorded(cfg, list(hydra.overrides.task), multirun) as record:
+        record["writes_result"] = job_type == "steal" and not cfg["until"]
         plan = planning.plan(cfg)
         placement.check(cfg, plan.victim_training, multirun=multirun, launched_ranks=placement.slurm_ranks())
         with placement.placed(cfg, shares_machine=multirun and "joblib" in hydra.launcher._target_) as training:
             logs = training.team.leads and not cfg["until"]
             tracker = planning.tracker(cfg) if logs else Tracker()
             cache = Cache(planning.folder(cfg, "cache"), training.team)
-            record |= {"device": str(training.device), "threads": torch.get_num_threads(), "stages": cache.events}
-            config = flatten(cfg) | {"attack.budget": plan.attack.options["budget"], "defense.eps": float(cfg["defense"]["eps"])}
+            record |= {
+                "device": str(training.device),
+                "threads": torch.get_num_threads(),
+                "stages": cache.events,
+            }
+            config = flatten(cfg) | {
+                "attack.budget": plan.attack.options["budget"],
+                "defense.eps": float(cfg["defense"]["eps"]),
+            }
             group = os.environ.get(LAUNCH, job_folder().name)
-            info = RunInfo(describe.run_name(cfg), group, job_type, config, job_folder(), planning.folder(cfg, "outputs"))
+            info = RunInfo(
+                describe.run_name(cfg), group, job_type, config, job_folder(), planning.folder(cfg, "outputs")
+            )
             with tracker.open(info):
                 yield cfg, plan, Fitter(cache, training, tracker)
 

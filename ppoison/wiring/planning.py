@@ -145,7 +145,10 @@ def _role(cfg: Config, name: str, data: Dataset, others: tuple[str, ...], used: 
 
 def _with_checked_victim(cfg: Config, plan: Plan) -> Plan:
     spec, name = plan.victim.network, cfg["defense"].get("name")
-    if plan.outliers and (cfg["outliers"]["name"] == cfg["queries"]["name"] not in ("npz", "folder") or plan.outliers.fingerprint == plan.pool.fingerprint):
+    if plan.outliers and (
+        cfg["outliers"]["name"] == cfg["queries"]["name"] not in ("npz", "folder")
+        or plan.outliers.fingerprint == plan.pool.fingerprint
+    ):
         raise UserError("The outliers must not be the thief's query source. Choose others: queries@outliers=NAME.")
     if plan.victim_training.target is not Victim:
         if cfg["victim"]["checkpoint"]:
@@ -156,7 +159,9 @@ def _with_checked_victim(cfg: Config, plan: Plan) -> Plan:
         return plan
     path = weights.existing("victim.checkpoint", cfg["victim"]["checkpoint"])
     _remembered([str(path), spec.identity], lambda: weights.load_whole(spec.blank().body, weights.read(path), path))
-    say_once(f"Serving {path} with victim.mean={spec.mean} and victim.std={spec.std}; they must be those of its training.")
+    say_once(
+        f"Serving {path} with victim.mean={spec.mean} and victim.std={spec.std}; they must be those of its training."
+    )
     return replace(plan, victim_checkpoint=path)
 
 

@@ -32,8 +32,8 @@ def check_sweep(master: DictConfig) -> None:
     console.quieten_libraries()
     launcher: Any = master.hydra.launcher
     ranks = launcher.get("nodes", 1) * launcher.get("tasks_per_node", 1)
-    if not master.hydra.sweeper._target_.endswith("BasicSweeper"):
-        return  # its jobs are not known in advance
+    if not master.hydra.sweeper._target_.endswith("BasicSweeper") or "analysis" in master:
+        return  # another sweeper's jobs are not known in advance, and an analysis makes its own plans
     count = 0
     with console.progress("checking jobs", None, "job") as bar:
         for config in jobs(master):

@@ -1,0 +1,15 @@
+"""`python -m ppoison.analyze`: the angle by which a defense turns a training attacker's gradient."""
+
+from omegaconf import DictConfig
+
+from ppoison.wiring import cli
+
+
+def task(cfg: DictConfig) -> None:
+    from ppoison.wiring import analysis
+
+    analysis.run(cfg)
+
+
+if __name__ == "__main__":
+    cli.main(task, "analyze")

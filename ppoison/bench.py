@@ -1,0 +1,38 @@
+"""`python -m ppoison.bench [SUITE ...]`: what the defenses and the training cost, as ratios."""
+
+import argparse
+
+from ppoison.errors import exit_on_user_error, one_of, require
+
+_DEFAULT = ("overhead", "training", "solvers", "victims")
+_SUITES = (*_DEFAULT, "memory")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m ppoison.bench", description=__doc__)
+    parser.add_argument("suites", nargs="*", metavar="SUITE", help=f"{', '.join(_SUITES)} (default: all but memory)")
+    parser.add_argument("--device", help="default: a GPU if there is one")
+    parser.add_argument("--seconds", type=float, default=10, help="the least time for each comparison")
+    parser.add_argument("--quick", action="store_true", help="tiny batches and no 224×224: a check, not a measurement")
+    args = parser.parse_args()
+
+    import torch
+
+    from ppoison.allocator import reuse_freed_memory
+    from ppoison.benchmarks import suites
+    from ppoison.benchmarks.timing import Bench
+
+    with exit_on_user_error():
+        names = [one_of("SUITE", name, _SUITES) for name in args.suites or _DEFAULT]
+        if "solvers" in names:
+            require("scipy", "bench", "The solvers suite")
+        reuse_freed_memory()
+        device = torch.device(args.device or ("cuda" if torch.cuda.is_available() else "cpu"))
+        bench = Bench(device, 0, 1 / 128) if args.quick else Bench(device, args.seconds)
+        print(f"torch {torch.__version__} on {device}, {torch.get_num_threads()} thread(s)")
+        for name in names:
+            print(f"\n{getattr(suites, name)(bench)}", flush=True)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,153 @@
+"""The benchmarks. Each gives one table."""
+
+import resource
+import sys
+from collections.abc import Callable
+from functools import partial
+
+import torch
+from torch import Tensor, nn
+
+from ppoison import defenses
+from ppoison.benchmarks import baselines
+from ppoison.benchmarks.timing import Bench
+from ppoison.data import Shape, TensorImages
+from ppoison.data.images import to_uint8
+from ppoison.defenses import MAD, DefendedModel, Defense, ModelGuardW
+from ppoison.models import Attacker, Recipe
+from ppoison.recovery.simulation import plausible_posteriors
+from ppoison.reporting.tables import Table
+from ppoison.training import Training
+
+_DIGIT, _SMALL, _LARGE = (1, 28, 28), (3, 32, 32), (3, 224, 224)
+
+# The paper's victims, each with a batch that a CPU can manage. A GPU takes four times as many.
+_VICTIMS: dict[str, tuple[str, Shape, int, int]] = {
+    "mnist": ("lenet", _DIGIT, 10, 256),
+    "fashion_mnist": ("lenet", _DIGIT, 10, 256),
+    "cifar10": ("vgg16_32", _SMALL, 10, 64),
+    "cifar100": ("vgg16_32", _SMALL, 100, 64),
+    "cub200": ("vgg16_bn", _LARGE, 200, 4),
+    "caltech256": ("vgg16_bn", _LARGE, 256, 4),
+}
+
+_DEFENSES: dict[str, Callable[[nn.Module], Defense]] = {
+    "mad": MAD,
+    "mad_argmax": partial(MAD, keep_argmax=True),
+    "mad_identity": lambda _: defenses.IdentityMAD(),
+    "mad_random": lambda _: defenses.RandomMAD(),
+    "reverse_sigmoid": lambda _: defenses.ReverseSigmoid(),
+    "random_noise": lambda _: defenses.RandomNoise(),
+    "dp_sgd": lambda _: defenses.DPSGD(),
+    "topk": lambda _: defenses.TopK(),
+    "rounding": lambda _: defenses.Rounding(),
+    "argmax": lambda _: defenses.Argmax(),
+    "grad2": defenses.GRAD2,
+    "modelguard_w": lambda _: ModelGuardW(),
+    "modelguard_s": lambda _: defenses.ModelGuardS(),
+    "misinformation": defenses.Misinformation,
+}
+
+
+@torch.no_grad()
+def overhead(bench: Bench) -> Table:
+    """A whole defended prediction against an undefended one."""
+    cases = [
+        ("mad", "lenet", "lenet", _DIGIT, 10),
+        ("mad", "lenet", "lenet", _DIGIT, 1000),
+        ("mad_argmax", "lenet", "lenet", _DIGIT, 10),
+        ("mad_argmax", "vgg16_32", "vgg16_32", _SMALL, 100),
+        ("mad", "vgg16_32", "small_cnn", _SMALL, 10),
+    ]
+    rows, size = [], bench.batch(256)
+    for name, arch, surrogate, shape, classes in cases:
+        victim, x = bench.network(arch, shape, classes), bench.images(size, shape)
+        options = {
+            "none": defenses.NoDefense(),
+            name: _DEFENSES[name](bench.network(surrogate, shape, classes, 1)),
+        }
+        seconds, ratios = bench.compare({key: partial(DefendedModel(victim, each), x) for key, each in options.items()})
+        rows.append([name, arch, surrogate, str(classes), f"{1000 * seconds:.1f}", f"{ratios[name]:.2f}"])
+    columns = ["defense", "victim", "surrogate", "classes", "undefended ms", "ratio"]
+    return Table(f"Defended against undefended prediction, batch {size}", columns, rows)
+
+
+def training(bench: Bench) -> Table:
+    """Attacker training through Lightning, set-up included, against a bare channels-last loop."""
+    x, epochs = bench.images(bench.batch(2048), _DIGIT), 2
+    pixels, targets = TensorImages(to_uint8(x).cpu()), _posteriors(bench, len(x), 10)
+    bare, ours = bench.network("lenet", _DIGIT, 10), bench.network("lenet", _DIGIT, 10)
+
+    def through_lightning() -> None:
+        attacker = Attacker(ours, Recipe(epochs=epochs))
+        Training(bench.device, {"enable_progress_bar": False}).fit(
+            "attacker", attacker, attacker.data(pixels, targets, 0)
+        )
+
+    seconds, ratios = bench.compare(
+        {"bare": partial(baselines.bare_training, bare.body, x, targets, epochs), "ours": through_lightning}
+    )
+    row = [f"{epochs * len(x) / seconds:.0f}", f"{1 / ratios['ours']:.2f}"]
+    return Table("Attacker training, LeNet", ["bare loop, images/s", "ppoison's speed as a share of it"], [row])
+
+
+def solvers(bench: Bench) -> Table:
+    """The batched solvers against their literal forms."""
+    size = bench.batch(256)
+    surrogate, x = bench.network("lenet", _DIGIT, 10), bench.images(size, _DIGIT)
+    y, wide = _posteriors(bench, size, 10), _posteriors(bench, size, 100)
+    pairs: dict[tuple[str, str], list[Callable[[], object]]] = {
+        ("jacobian=full, LeNet", "K backward passes a query"): [
+            partial(MAD(surrogate, jacobian="full"), x, y),
+            partial(baselines.literal_mad, surrogate, list(surrogate.parameters()), x, y, 0.5),
+        ],
+        ("modelguard_w, 100 classes", "one LP a query"): [
+            partial(ModelGuardW(0.5), x, wide),
+            lambda: [baselines.modelguard_lp(row, 0.5) for row in wide.cpu().double().numpy()],
+        ],
+    }
+    rows = []
+    for names, (ours, literal) in pairs.items():
+        seconds, ratios = bench.compare({"ours": ours, "literal": literal})
+        rows.append([*names, f"{1000 * seconds:.1f}", f"{ratios['literal']:.1f}"])
+    return Table(f"Solvers, batch {size}", ["solver", "against", "ms", "times as fast"], rows)
+
+
+@torch.no_grad()
+def victims(bench: Bench) -> Table:
+    """Table A3 for every defense: (victim + defense) / victim, with the two timed apart."""
+    columns: dict[str, list[str]] = {}
+    for name, (arch, shape, classes, batch) in _VICTIMS.items():
+        if bench.scale < 1 and shape == _LARGE:
+            continue
+        victim, surrogate = (bench.network(arch, shape, classes, seed) for seed in (0, 1))
+        head = [module for module in surrogate.modules() if isinstance(module, nn.Linear)][-1].weight
+        for size in (1, bench.batch(batch if bench.device.type == "cpu" else 4 * batch)):
+            x, y = bench.images(size, shape), _posteriors(bench, size, classes)
+            rivals: dict[str, Callable[[], object]] = {"undefended": partial(victim, x)}
+            rivals["Algorithm 1"] = partial(baselines.literal_mad, surrogate, [head], x, y, 0.5)
+            rivals |= {key: partial(make(surrogate), x, y) for key, make in _DEFENSES.items()}
+            seconds, ratios = bench.compare(rivals)
+            columns[f"{name} ×{size}"] = [
+                f"{1000 * seconds:.1f}",
+                *(f"{1 + r:.2f}" for r in list(ratios.values())[1:]),
+            ]
+    rows = list(zip(["undefended, ms", "Algorithm 1", *_DEFENSES], *columns.values(), strict=True))
+    return Table("A defended prediction as a multiple of an undefended one, by victim and batch", ["", *columns], rows)
+
+
+def memory(bench: Bench) -> Table:
+    """The peak memory of jacobian=full on VGG16. It is the whole process's, so run this one alone."""
+    size = bench.batch(256)
+    defense = MAD(bench.network("vgg16_32", _SMALL, 100), jacobian="full")
+    run = partial(defense, bench.images(size, _SMALL), _posteriors(bench, size, 100))
+    seconds, _ = Bench(bench.device, 0).compare({"full": run})
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    peak = torch.cuda.max_memory_allocated() if bench.device.type == "cuda" else peak
+    row = [f"{peak / 1e9:.2f}", f"{seconds / size:.2f}"]
+    return Table(f"jacobian=full, VGG16 at 32×32, 100 classes, batch {size}", ["peak GB", "seconds a query"], [row])
+
+
+def _posteriors(bench: Bench, count: int, classes: int) -> Tensor:
+    """From flat to peaked, as a trained victim's are; an untrained one's are all flat."""
+    return plausible_posteriors(count, classes, 0).to(bench.device)

@@ -1,0 +1,40 @@
+"""`python -m ppoison.report DIR`: tables, pictures and one page from the jobs under DIR."""
+
+import argparse
+from pathlib import Path
+
+from ppoison.errors import exit_on_user_error
+from ppoison.reporting import Report, report
+from ppoison.tracking import RunInfo, WandbTracker
+
+
+def log_to_wandb(made: Report, source: Path, tracker: WandbTracker) -> None:
+    """The same tables and pictures, as a summary run in the sweep's group."""
+    name = source.resolve().name
+    with tracker.open(RunInfo(f"report {name}", name, "report", {"folder": str(source)}, made.folder, made.folder)):
+        for table, rows in made.records.items():
+            if rows:
+                tracker.write_table(table, rows)
+        for picture in made.pictures:
+            tracker.write_picture(picture.stem, picture)
+        tracker.write_summary({"jobs": len(made.records["results"]), "failed": len(made.records.get("problems", ()))})
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m ppoison.report", description=__doc__)
+    parser.add_argument("folders", nargs="+", type=Path, metavar="DIR", help="a sweep's folder, or one above several")
+    parser.add_argument("--out", type=Path, help="where to write (default: DIR/report)")
+    parser.add_argument("--max-accuracy-loss", type=float, default=1.0, metavar="POINTS", help="default: 1")
+    parser.add_argument("--max-l1", type=float, default=1.0, metavar="DISTANCE", help="default: 1")
+    parser.add_argument("--wandb", action="store_true", help="also log it to W&B as a summary run")
+    parser.add_argument("--project", default="ppoison", help="for --wandb")
+    parser.add_argument("--entity", help="for --wandb")
+    args = parser.parse_args()
+    with exit_on_user_error():
+        made = report(args.folders, args.out, max_accuracy_loss=args.max_accuracy_loss, max_l1=args.max_l1)
+        if args.wandb:
+            log_to_wandb(made, args.folders[0], WandbTracker(project=args.project, entity=args.entity))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,71 @@
+"""Writes a report's files, and prints its tables."""
+
+import base64
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import jinja2
+
+from ppoison.errors import number
+from ppoison.files import atomic, write_csv
+from ppoison.reporting import leaderboard, plots, points, results, tables
+
+_CAUTION = "Only the naive thief was run. One who knows the defense may do far better: try -m +sweeps=audit."
+_CONSOLE_ROWS = 60
+
+
+@dataclass(frozen=True)
+class Report:
+    """`records` holds the rows of each CSV file, by its stem."""
+
+    folder: Path
+    records: dict[str, list[dict[str, Any]]]
+    pictures: list[Path]
+
+
+def report(
+    folders: Sequence[Path], out: Path | None = None, *, max_accuracy_loss: float = 1.0, max_l1: float = 1.0
+) -> Report:
+    """Report on the jobs under `folders`, into `out` or the first folder's `report`."""
+    limits = number("--max-accuracy-loss", max_accuracy_loss), number("--max-l1", max_l1)
+    jobs, problems = results.load(folders)
+    out = out or folders[0] / "report"
+    panels = points.panels(jobs)
+    audited = [panel for panel in panels if panel.thieves != [panel.naive]]
+    boards = [board for panel in audited for board in leaderboard.boards(panel, *limits)]
+
+    for pattern in ("tradeoff_*.png", "budget.png", "budget_*.png", "leaderboard.csv", "problems.csv"):
+        for stale in out.glob(pattern):
+            stale.unlink()
+    records = {
+        "results": jobs,
+        "points": [row for panel in panels for row in tables.points_records(panel)],
+        "leaderboard": [row for board in boards for row in tables.board_records(board)],
+        "problems": [vars(problem) for problem in problems],
+    }
+    records = {name: rows for name, rows in records.items() if rows or name in ("results", "points")}
+    for name, rows in records.items():
+        write_csv(out / f"{name}.csv", rows)
+    pictures = plots.draw(panels, out)
+
+    board_tables, point_tables = list(map(tables.board_table, boards)), list(map(tables.points_table, panels))
+    defended = any(setting.defense != points.UNDEFENDED for panel in panels for setting in panel.settings)
+    caution, problem_table = _CAUTION if defended and not audited else "", tables.problems_table(problems)
+    template = Path(__file__).with_name("page.html.j2").read_text(encoding="utf-8")
+    page = jinja2.Template(template, autoescape=True, trim_blocks=True).render(
+        count=len(jobs),
+        caution=caution,
+        boards=board_tables,
+        tables=point_tables,
+        problems=problem_table,
+        pictures={path.stem: base64.b64encode(path.read_bytes()).decode() for path in pictures},
+    )
+    with atomic(out / "index.html") as file:
+        file.write(page.lstrip().encode(errors="replace"))
+
+    too_long = boards and len(records["points"]) > _CONSOLE_ROWS
+    shown = [*board_tables, *([] if too_long else point_tables), problem_table if problems else "", caution]
+    print("", *(f"{each}\n" for each in shown if each), f"Report: {out / 'index.html'}", sep="\n", flush=True)
+    return Report(out, records, pictures)

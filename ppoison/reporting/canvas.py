@@ -1,0 +1,47 @@
+"""What the pictures share: a grid of panels, stable colours, and text that is never taken for maths."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from math import ceil
+from pathlib import Path
+
+import matplotlib
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from ppoison.files import atomic
+
+_STYLE = {"text.parse_math": False, "font.size": 9, "axes.spines.top": False, "axes.spines.right": False}
+_WIDTH, _HEIGHT = 5.6, 4.2  # of a panel, in inches
+_LEGEND_ROW = 0.2
+
+
+def colour(index: int) -> tuple[float, float, float, float]:
+    """Ten strong colours, then ten pale ones."""
+    return matplotlib.colormaps["tab20"]((2 * index + index // 10) % 20)
+
+
+@contextmanager
+def grid(path: Path, count: int, columns: int = 2) -> Iterator[list[Axes]]:
+    """Draw `count` panels and save them, with one legend for all. The layout is fixed, which is quick."""
+    columns = min(columns, count)
+    rows = ceil(count / columns)
+    with matplotlib.rc_context(_STYLE), warnings.catch_warnings():  # type: ignore[arg-type]
+        warnings.filterwarnings("ignore", message="Glyph .* missing")
+        figure = Figure()
+        axes = [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
+        for each in axes:
+            each.grid(alpha=0.25)
+        yield axes
+        legend = {
+            label: handle for each in axes for handle, label in zip(*each.get_legend_handles_labels(), strict=True)
+        }
+        across = max(1, int(columns * _WIDTH / (0.7 + 0.065 * max(map(len, legend), default=1))))
+        below = _LEGEND_ROW * ceil(len(legend) / across) + 0.15
+        width, height = columns * _WIDTH, rows * _HEIGHT + below
+        figure.set_size_inches(width, height)
+        figure.subplots_adjust(0.7 / width, (below + 0.5) / height, 1 - 0.2 / width, 1 - 0.5 / height, 0.2, 0.35)
+        figure.legend(legend.values(), legend, loc="lower center", ncols=across, frameon=False)
+        with atomic(path) as file:
+            figure.savefig(file, format="png", dpi=100)

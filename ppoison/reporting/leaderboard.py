@@ -1,0 +1,68 @@
+"""Each defense's best setting under a limit on its cost, judged by its worst case over thieves."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+from ppoison.reporting.points import UNDEFENDED, Panel, Setting, group
+
+_LABELS_ONLY = "argmax"
+_TOLERANCE = 1e-6  # an answer at exactly ε = 0.5 passes a limit of 0.5, whatever the rounding
+
+
+@dataclass(frozen=True)
+class Entry:
+    """`setting` is None if the defense has none within the limit. `untested` are the thieves not run against it."""
+
+    name: str
+    setting: Setting | None
+    untested: tuple[str, ...] = ()
+    yardstick: bool = False
+
+
+@dataclass(frozen=True)
+class Board:
+    panel: Panel
+    limit: str
+    entries: list[Entry]
+
+
+def boards(panel: Panel, max_accuracy_loss: float, max_l1: float) -> list[Board]:
+    """One board for each limit. `max_accuracy_loss` is in points."""
+    limits: dict[str, Callable[[Setting], float]] = {
+        f"accuracy loss ≤ {max_accuracy_loss:g} point{'s' * (max_accuracy_loss != 1)}": lambda setting: (
+            panel.accuracy_loss(setting) - max_accuracy_loss / 100
+        ),
+        f"mean L1 ≤ {max_l1:g}": lambda setting: setting.utility["l1_test"] - max_l1,
+    }
+    return [Board(panel, limit, _ranked(panel, excess) + _yardsticks(panel)) for limit, excess in limits.items()]
+
+
+def untested(panel: Panel, setting: Setting) -> tuple[str, ...]:
+    return tuple(thief for thief in panel.thieves if thief not in setting.points)
+
+
+def _worst_case(setting: Setting | None) -> float:
+    return setting.points[setting.worst].mean["attacker_acc"] if setting else float("inf")
+
+
+def _ranked(panel: Panel, excess: Callable[[Setting], float]) -> list[Entry]:
+    entries = []
+    contenders = (each for each in panel.settings if each.defense not in (UNDEFENDED, _LABELS_ONLY))
+    for name, settings in group(contenders, lambda setting: setting.curve).items():
+        allowed = [each for each in settings if excess(each) <= _TOLERANCE]
+        # A setting must not win because its strongest thief was left out.
+        complete = [each for each in allowed if not untested(panel, each)]
+        best = min(complete or allowed, key=_worst_case, default=None)
+        entries.append(Entry(name, best, untested(panel, best) if best else ()))
+    return sorted(entries, key=lambda entry: _worst_case(entry.setting))
+
+
+def _yardsticks(panel: Panel) -> list[Entry]:
+    plain = panel.undefended()
+    labels = next((each for each in panel.settings if each.defense == _LABELS_ONLY), None)
+    if labels is None and plain and (point := plain.points.get("argmax")):
+        # A thief who keeps only the labels of clean answers has just what that defense would give.
+        point = replace(point, mean=point.mean | {"l1_test": float("nan"), "l1_queries": float("nan")})
+        labels = replace(plain, points={panel.naive or "argmax": point})
+    yardsticks = {"labels only": labels, "no defense": plain}
+    return [Entry(name, each, untested(panel, each) if each else (), True) for name, each in yardsticks.items()]

@@ -1,0 +1,179 @@
+"""Averages results over seeds, and over nothing else.
+
+A panel holds what can be compared: one dataset, victim architecture, query source, attack and budget.
+In it, a setting is a defense at one strength, with a point for each thief who was run against it.
+"""
+
+from collections import Counter, defaultdict
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from dataclasses import dataclass
+from statistics import fmean, stdev
+from typing import TypeVar
+
+from ppoison.reporting.results import FIGURES, Result
+
+T = TypeVar("T")
+H = TypeVar("H", bound=Hashable)
+
+UNDEFENDED = "none"
+_PANEL = ("dataset.", "victim.arch", "victim.checkpoint")
+_DEFENSE = ("defense.", "surrogate.", "outliers.")
+_VICTIM = ("victim.", "trainer.")
+_THIEF = ("attack.", "attacker.")
+
+
+@dataclass(frozen=True)
+class Point:
+    """One thief against one setting: the mean and the standard deviation of each figure over seeds."""
+
+    mean: dict[str, float]
+    std: dict[str, float]
+    seeds: int
+
+
+@dataclass(frozen=True)
+class Setting:
+    """`defense` is the config group's name. `curve` adds the options that set it apart from its namesakes."""
+
+    defense: str
+    curve: str
+    eps: float
+    victim: str
+    retrains: bool
+    points: dict[str, Point]
+
+    @property
+    def worst(self) -> str:
+        """The thief with the best copy, after averaging over seeds."""
+        return max(self.points, key=lambda thief: self.points[thief].mean["attacker_acc"])
+
+    @property
+    def utility(self) -> dict[str, float]:
+        """The defender's figures, from the point with the most seeds."""
+        return max(self.points.values(), key=lambda point: point.seeds).mean
+
+
+@dataclass(frozen=True)
+class Panel:
+    """`naive` is the thief with no countermeasure, if that one was run."""
+
+    family: str
+    budget: int
+    chance: float | None
+    thieves: list[str]
+    naive: str | None
+    settings: list[Setting]
+
+    @property
+    def title(self) -> str:
+        return f"{self.family}, {self.budget:,} queries"
+
+    def undefended(self, like: Setting | None = None) -> Setting | None:
+        """The setting with no defense, for the same victim as `like`."""
+        plain = (each for each in self.settings if each.defense == UNDEFENDED)
+        return next((each for each in plain if like is None or each.victim == like.victim), None)
+
+    def accuracy_loss(self, setting: Setting) -> float:
+        """A defense that retrains the victim is measured against the plain victim, not against its own."""
+        plain = [each.utility["victim_acc"] for each in self.settings if setting.retrains and not each.retrains]
+        return max(plain, default=setting.utility["victim_acc"]) - setting.utility["defender_acc"]
+
+
+def group(items: Iterable[T], key: Callable[[T], H]) -> dict[H, list[T]]:
+    groups = defaultdict(list)
+    for item in items:
+        groups[key(item)].append(item)
+    return dict(groups)
+
+
+def panels(results: Sequence[Result]) -> list[Panel]:
+    results = [_merge_undefended(result) for result in results]
+    data, source = _labeller(results, "dataset", _PANEL), _labeller(results, "queries", ("queries.",))
+    families = group(results, lambda r: f"{r['dataset']}{data(r)}, {r['attack']} on {r['queries']}{source(r)}")
+    return [panel for family, members in sorted(families.items()) for panel in _panels(family, members)]
+
+
+def _panels(family: str, results: list[Result]) -> Iterable[Panel]:
+    options, victim = (
+        _labeller(results, "defense", _DEFENSE),
+        _labeller(results, "attack", _VICTIM, typical=True),
+    )
+    means = _labeller(results, "attack", _THIEF, typical=True)
+    recovery = _labeller(results, "recovery", ("recovery.",))
+
+    def thief(result: Result) -> str:
+        return f"{'naive' if result['recovery'] == 'none' else result['recovery']}{recovery(result)}{means(result)}"
+
+    for budget, members in sorted(group(results, lambda result: int(result["budget"])).items()):
+        settings = [
+            Setting(
+                defense,
+                curve,
+                eps,
+                victim(same[0]),
+                any(key.startswith("defense.training.") for key in same[0]),
+                {name: _average(runs) for name, runs in group(same, thief).items()},
+            )
+            for (defense, curve, eps), same in group(
+                members, lambda r: (r["defense"], f"{r['defense']}{options(r)}{victim(r)}", float(r["eps"]))
+            ).items()
+        ]
+        settings.sort(key=lambda each: (each.defense != UNDEFENDED, each.curve, each.eps))
+        thieves = sorted({thief(each) for each in members}, key=lambda name: (not name.startswith("naive"), name))
+        classes = members[0].get("classes")
+        chance = 1 / classes if isinstance(classes, int) and classes > 0 else None
+        yield Panel(family, budget, chance, thieves, thieves[0] if thieves[0].startswith("naive") else None, settings)
+
+
+def _merge_undefended(result: Result) -> Result:
+    """Every defense at zero strength is the same experiment. One that has no strength still moves answers."""
+    no_strength = result["defense"] in ("topk", "rounding", "argmax") or result["l1_test"] or result["l1_queries"]
+    if result["defense"] != UNDEFENDED and (result["eps"] or no_strength):
+        return result
+    plain = {key: value for key, value in result.items() if not key.startswith(_DEFENSE)}
+    return plain | {"defense": UNDEFENDED, "eps": 0.0}
+
+
+def _labeller(
+    results: Sequence[Result], name: str, prefixes: tuple[str, ...], *, typical: bool = False
+) -> Callable[[Result], str]:
+    """Labels a result with the keys that vary among those of its `name`; with `typical`, only where it is unusual."""
+    varying: dict[str, dict[str, str | None]] = {}
+    for value, members in group(results, lambda result: result[name]).items():
+        keys = {key for member in members for key in member if key.startswith(prefixes)} - {"victim.seed"}
+        ordinary = sorted(members, key=_unusualness)
+        ordinary = [member for member in ordinary if _unusualness(member) == _unusualness(ordinary[0])]
+        varying[value] = {
+            key: Counter(_text(each.get(key)) for each in ordinary).most_common(1)[0][0] if typical else None
+            for key in sorted(keys)
+            if len({_text(member.get(key)) for member in members}) > 1
+        }
+
+    def label(result: Result) -> str:
+        values = {key: _text(result.get(key)) for key in varying[result[name]]}
+        words = [f"{key}={value}" for key, value in values.items() if value != varying[result[name]][key]]
+        return f" ({', '.join(words)})" if words else ""
+
+    return label
+
+
+def _unusualness(result: Result) -> int:
+    """How many of the paper's subversions a thief uses."""
+    return (
+        (result.get("attacker.arch") != result.get("victim.arch"))
+        + (result.get("attacker.optimizer", "sgd") != "sgd")
+        + (result.get("attack.repeats", 1) != 1)
+        + bool(result.get("attack.augment"))
+    )
+
+
+def _text(value: object) -> str:
+    return str(int(value) if isinstance(value, float) and value.is_integer() else value)
+
+
+def _average(results: list[Result]) -> Point:
+    """Of twins with the same seeds, the last counts."""
+    runs = list({(result["seed"], _text(result.get("victim.seed"))): result for result in results}.values())
+    values = {figure: [run[figure] for run in runs] for figure in FIGURES}
+    std = {figure: stdev(each) if len(runs) > 1 else 0.0 for figure, each in values.items()}
+    return Point({figure: fmean(each) for figure, each in values.items()}, std, len(runs))

@@ -1,0 +1,141 @@
+"""The report's tables, as text for the console and the page, and as numbers for CSV."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from math import isnan
+from typing import Any
+
+from ppoison.reporting.leaderboard import Board, untested
+from ppoison.reporting.points import Panel, Point, Setting
+from ppoison.reporting.results import Problem
+
+_PARTIAL, _RETRAINED = "*", "†"
+_NOTES = {
+    _PARTIAL: "Some thieves were not run against this setting, so its worst case may be worse.",
+    _RETRAINED: "It retrains the victim. Its L1 is measured from that victim's own posteriors.",
+}
+
+
+@dataclass(frozen=True)
+class Table:
+    title: str
+    columns: Sequence[str]
+    rows: Sequence[Sequence[str]]
+
+    @property
+    def notes(self) -> list[str]:
+        """What the marks in it mean."""
+        used = {word for row in self.rows for cell in row for word in cell.split()[1:]}
+        return [f"{mark} {note}" for mark, note in _NOTES.items() if mark in used]
+
+    def __str__(self) -> str:
+        lines = [[printable(cell) for cell in row] for row in (self.columns, *self.rows)]
+        widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+        lines.insert(1, ["-" * width for width in widths])
+        body = ["  ".join(map(str.ljust, line, widths)).rstrip() for line in lines]
+        return "\n".join([printable(self.title), *body, *self.notes])
+
+
+def printable(text: str) -> str:
+    """Keep a name's control characters from reaching the terminal."""
+    return "".join(letter if letter.isprintable() else " " for letter in text)
+
+
+def points_table(panel: Panel) -> Table:
+    rows = [
+        [
+            _name(setting.curve, setting, bool(untested(panel, setting))),
+            _eps(setting),
+            thief,
+            *(_percent(point, figure) for figure in ("defender_acc", "attacker_acc", "fidelity")),
+            *(f"{point.mean[figure]:.3f}" for figure in ("l1_test", "l1_queries")),
+            str(point.seeds),
+        ]
+        for setting, thief, point in _points(panel)
+    ]
+    columns = [
+        "defense",
+        "eps",
+        "thief",
+        "defender %",
+        "attacker %",
+        "fidelity %",
+        "L1 test",
+        "L1 queries",
+        "seeds",
+    ]
+    return Table(panel.title, columns, rows)
+
+
+def points_records(panel: Panel) -> Iterator[dict[str, Any]]:
+    for setting, thief, point in _points(panel):
+        head = {"panel": panel.family, "budget": panel.budget, "defense": setting.curve, "eps": setting.eps}
+        spread = {f"{figure}_std": value for figure, value in point.std.items()}
+        yield {**head, "thief": thief, "seeds": point.seeds, **point.mean, **spread}
+
+
+def board_table(board: Board) -> Table:
+    rows = []
+    for entry in board.entries:
+        name = f"({entry.name})" if entry.yardstick else entry.name
+        if (setting := entry.setting) is None:
+            rows.append([name, "not run" if entry.yardstick else "none within the limit", *[""] * 6])
+            continue
+        naive, worst, l1 = (
+            setting.points.get(board.panel.naive or ""),
+            setting.points[setting.worst],
+            setting.utility["l1_test"],
+        )
+        rows.append(
+            [
+                _name(name, setting, bool(entry.untested)),
+                _eps(setting),
+                f"{100 * setting.utility['defender_acc']:.1f}",
+                "" if isnan(l1) else f"{l1:.2f}",
+                _percent(naive, "attacker_acc") if naive else "",
+                _percent(worst, "attacker_acc"),
+                setting.worst,
+                str(worst.seeds),
+            ]
+        )
+    columns = ["defense", "best eps", "defender %", "L1", "naive %", "worst case %", "by", "seeds"]
+    return Table(f"{board.panel.title}: {board.limit}", columns, rows)
+
+
+def board_records(board: Board) -> Iterator[dict[str, Any]]:
+    for entry in board.entries:
+        record: dict[str, Any] = {"panel": board.panel.title, "limit": board.limit, "defense": entry.name}
+        if setting := entry.setting:
+            naive, l1 = setting.points.get(board.panel.naive or ""), setting.utility["l1_test"]
+            record |= {
+                "eps": setting.eps,
+                "defender_acc": setting.utility["defender_acc"],
+                "l1_test": None if isnan(l1) else l1,
+                "naive_acc": naive.mean["attacker_acc"] if naive else None,
+                "worst_acc": setting.points[setting.worst].mean["attacker_acc"],
+                "worst_thief": setting.worst,
+                "untested": "; ".join(entry.untested),
+            }
+        yield record
+
+
+def problems_table(problems: Sequence[Problem]) -> Table:
+    rows = [[each.status, each.job, each.name, each.detail] for each in problems]
+    return Table(f"Jobs without a result: {len(rows)}", ["status", "job", "name", "why"], rows)
+
+
+def _points(panel: Panel) -> Iterator[tuple[Setting, str, Point]]:
+    for setting in panel.settings:
+        yield from ((setting, thief, setting.points[thief]) for thief in panel.thieves if thief in setting.points)
+
+
+def _name(name: str, setting: Setting, partial: bool) -> str:
+    return name + f" {_PARTIAL}" * partial + f" {_RETRAINED}" * setting.retrains
+
+
+def _eps(setting: Setting) -> str:
+    return f"{setting.eps:g}" if setting.eps else "-"
+
+
+def _percent(point: Point, figure: str) -> str:
+    return f"{100 * point.mean[figure]:.1f}" + f" ± {100 * point.std[figure]:.1f}" * (point.seeds > 1)

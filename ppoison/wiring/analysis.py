@@ -1,0 +1,66 @@
+"""The job behind `python -m ppoison.analyze`."""
+
+import numpy as np
+from omegaconf import DictConfig
+
+from ppoison.angular import BlackBox, Trace, WhiteBox
+from ppoison.errors import UserError, number, one_of
+from ppoison.files import write_json
+from ppoison.part import Part
+from ppoison.reporting import angles
+from ppoison.reporting.tables import Table
+from ppoison.stages import Stages
+from ppoison.tracking import Tracker
+from ppoison.wiring import job, placement, planning
+from ppoison.wiring.config import resolve, section
+
+_MODES: dict[str, type[WhiteBox | BlackBox]] = {"white_box": WhiteBox, "black_box": BlackBox}
+
+
+def run(composed: DictConfig) -> None:
+    """Follow an attacker in each mode at each strength, and draw each mode's traces together."""
+    cfg = resolve(composed)
+    strengths = [number("defense.eps", eps) for eps in _listed(cfg["defense"]["eps"])]
+    modes = {}
+    for name in _listed(cfg["analysis"]["mode"]):
+        node = cfg["analysis"][one_of("analysis.mode", name, _MODES)]
+        with section(f"analysis.{name}", node):
+            modes[name] = Part(_MODES[name], node).build()
+    if placement.wants_ranks(cfg["trainer"]):
+        raise UserError("The analysis runs on one device. Train the victim first with trainer=ddp until=victim.")
+
+    composed.defense.eps = max(strengths)
+    with job.job(composed, "analysis") as (cfg, _, fitter):
+        plans = {eps: planning.plan(cfg | {"defense": cfg["defense"] | {"eps": eps}}) for eps in strengths}
+        records, rows = [], []
+        for name, mode in modes.items():
+            traces = {eps: mode.run(Stages(plan, fitter)) for eps, plan in plans.items()}
+            picture = job.job_folder() / f"{name}.png"
+            angles.draw(
+                traces,
+                f"{cfg['dataset']['name']}, {cfg['defense']['name']}, {name.replace('_', ' ')}",
+                picture,
+            )
+            fitter.tracker.write_picture(name, picture)
+            _track(fitter.tracker, name, traces)
+            for eps, trace in traces.items():
+                records.append({"mode": name, "eps": eps, "mean_angle": trace.mean_angle, **vars(trace)})
+                losses = (f"{trace.curve[at]['test_loss']:.3f}" for at in (0, -1))
+                rows.append([name, f"{eps:g}", f"{trace.mean_angle:.1f}", *losses])
+        write_json(job.job_folder() / "analysis.json", {"traces": records})
+    print(Table("Angular deviation", ["mode", "eps", "mean degrees", "first test loss", "last test loss"], rows))
+    print(f"\nPictures: {job.job_folder()}")
+
+
+def _track(tracker: Tracker, mode: str, traces: dict[float, Trace]) -> None:
+    bins = []
+    for eps, trace in traces.items():
+        tracker.curve(f"{mode}_{eps:g}", trace.curve)
+        tracker.write_summary({f"{mode}_{eps:g}/mean_angle": trace.mean_angle})
+        counts, edges = np.histogram(trace.angles, 36, (0, 180))
+        bins += [{"eps": eps, "from_degrees": float(e), "steps": int(c)} for e, c in zip(edges, counts, strict=False)]
+    tracker.write_table(f"{mode}_histogram", bins)
+
+
+def _listed(value: object) -> list[object]:
+    return value if isinstance(value, list) and value else [value]
