@@ -11,4 +11,4 @@ dataset:
   std: [0.353]
   gamma: 0.4
 victim:
-  lr_step: 20 # the paper's 50 never decays within 30 epochs, and falls short of its own 92%
+  lr_step: 20 # the paper's 50 would never decay the rate within 30 epochs

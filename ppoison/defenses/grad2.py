@@ -1,5 +1,8 @@
 """Gradient redirection, GRAD² (Mazeika, Li and Forsyth, ICML 2022)."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 import torch
 from torch import Tensor, nn
 from torch.nn.attention import SDPBackend, sdpa_kernel
@@ -27,7 +30,7 @@ class GRAD2(Defense):
             return torch.func.functional_call(self.surrogate, parameters, x).log_softmax(1)
 
         # Forward-mode derivatives exist neither under inference_mode nor for fused attention.
-        with torch.inference_mode(False), torch.no_grad(), sdpa_kernel(SDPBackend.MATH):
+        with torch.inference_mode(False), torch.no_grad(), _unfused_attention():
             x = x.clone()
             parameters = {
                 name: each.clone() if each.is_inference() else each.detach()
@@ -42,3 +45,14 @@ class GRAD2(Defense):
         donors, receiver = ranked[:, :-1], ranked[:, -1:]
         taken = fill_in_order(donors, torch.full_like(receiver, self.strength / 2))
         return y.scatter(1, order, torch.cat([donors - taken, receiver + taken.sum(1, keepdim=True)], 1))
+
+
+@contextmanager
+def _unfused_attention() -> Iterator[None]:
+    fused = torch.backends.mha.get_fastpath_enabled()
+    torch.backends.mha.set_fastpath_enabled(False)
+    try:
+        with sdpa_kernel(SDPBackend.MATH):
+            yield
+    finally:
+        torch.backends.mha.set_fastpath_enabled(fused)

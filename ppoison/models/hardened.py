@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import torch
 import torch.nn.functional as F
-from torch import Tensor
+from torch import Tensor, nn
 from torch.optim import Optimizer
 
 from ppoison.data import Images, TrainingData
@@ -12,6 +12,11 @@ from ppoison.data.images import to_float
 from ppoison.errors import number, require
 from ppoison.models.learners import Recipe, Victim
 from ppoison.models.network import Network
+
+
+class _Copy(nn.Module):
+    def forward(self, x: Tensor) -> Tensor:
+        return x.clone()
 
 
 class PrivateVictim(Victim):
@@ -25,9 +30,12 @@ class PrivateVictim(Victim):
         self.opacus = require("opacus", "dp", "DP-SGD")
         network = self.opacus.validators.ModuleValidator.fix(network)
         network.use_channels_last(False)  # its per-sample gradients assume the default strides
-        for module in network.modules():
-            if getattr(module, "inplace", False):  # which would overwrite what its hooks keep
+        # Its hooks forbid changing a layer's output in place, as ReLUs and a ResNet's `out += x` do.
+        for name, module in list(network.named_modules()):
+            if getattr(module, "inplace", False):
                 vars(module)["inplace"] = False
+            if isinstance(module, nn.GroupNorm):
+                network.set_submodule(name, nn.Sequential(module, _Copy()))
         super().__init__(network, recipe)
         self.noise_multiplier = eps
         self.max_grad_norm = number("max_grad_norm", max_grad_norm, above=True)

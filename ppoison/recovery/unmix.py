@@ -5,6 +5,7 @@ y = ỹ + ε(ỹ − v)/‖ỹ − v‖. Only v is unknown. MAD gives its mass t
 so the right v is the one that leaves those classes nearest to zero.
 """
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -18,6 +19,7 @@ from ppoison.recovery.base import Evidence, Recovery
 
 _STARTS = 4  # the poisoned classes start within this many ranks of the top
 _OVERSHOOT = 0.02  # the negative mass, as a share of ε, above which a vertex is ruled out
+_IMPOSSIBLE = 20  # how much worse it is to leave a class below zero than above it
 _LEAD = 1e-5  # by which a candidate must beat an earlier one: a set and its one poisoned class can tie
 _BAND = 1e-3  # the relative width of the cluster that gives ε away
 _SAMPLE = 2000
@@ -25,7 +27,7 @@ _SAMPLE = 2000
 
 @dataclass(kw_only=True)
 class Unmix(Recovery):
-    """Takes ε from the defense's settings if it is an L1 or L2 budget, else (or if `read_eps`) from the answers.
+    """Takes ε from the defense's settings if it bounds a distance, else (or if `read_eps`) from the answers.
 
     Answers that show no such step are left as they are.
     """
@@ -38,7 +40,7 @@ class Unmix(Recovery):
     def recover(self, evidence: Evidence) -> Tensor:
         defense = evidence.defense
         ranked, order = evidence.answers.double().sort(dim=1, descending=True, stable=True)
-        if defense.norm in ("l1", "l2") and not self.read_eps:
+        if defense.norm in DISTANCES and not self.read_eps:
             eps, norm = defense.strength, defense.norm
         else:
             eps, norm = read_eps(ranked[:_SAMPLE], defense.keeps_top), "l1"
@@ -64,7 +66,7 @@ def read_eps(ranked: Tensor, keeps_top: bool) -> float:
     ends = torch.searchsorted(distances, distances * (1 + _BAND), right=True)
     start = int((ends - torch.arange(len(ends))).argmax())
     share = len(rows[plausible][order][start : ends[start]].unique()) / len(ranked)
-    return float(distances[start : ends[start]].median()) if share >= 0.3 else 0.0
+    return float(distances[start : ends[start]].quantile(0.1)) if share >= 0.3 else 0.0
 
 
 def _vertices(ranked: Tensor, keeps_top: bool) -> Iterator[tuple[Tensor, slice]]:
@@ -82,8 +84,10 @@ def _vertices(ranked: Tensor, keeps_top: bool) -> Iterator[tuple[Tensor, slice]]
 def _undo(ranked: Tensor, eps: float, norm: str, keeps_top: bool) -> Tensor:
     best, least = ranked, torch.full_like(ranked[:, :1], torch.inf)
     for vertex, poisoned in _vertices(ranked, keeps_top):
-        clean = ranked + eps * (ranked - vertex) / DISTANCES[norm](ranked, vertex)
-        left = clean[:, poisoned].abs().mean(1, keepdim=True)
+        # KL(y‖ỹ) is −log(1 − α) where y has nothing on the vertex.
+        stretch = math.expm1(min(eps, 30)) if norm == "kl" else eps / DISTANCES[norm](ranked, vertex)
+        clean = ranked + stretch * (ranked - vertex)
+        left = clean[:, poisoned].maximum(-_IMPOSSIBLE * clean[:, poisoned]).mean(1, keepdim=True)
         better = (left < least - _LEAD) & (clean.clamp(max=0).sum(1, keepdim=True) >= -_OVERSHOOT * eps)
         if keeps_top:
             better &= clean.argmax(1, keepdim=True) == 0

@@ -1,6 +1,5 @@
 """Tracking in Weights & Biases, which never prompts: with no login it goes offline."""
 
-import netrc
 import os
 import shlex
 from collections.abc import Iterator, Sequence
@@ -9,7 +8,6 @@ from dataclasses import dataclass
 from pathlib import Path
 from types import ModuleType
 from typing import Any
-from urllib.parse import urlsplit
 
 from ppoison.console import say_once
 from ppoison.errors import UserError, one_of
@@ -29,14 +27,9 @@ def logged_in() -> bool:
     settings = client().setup().settings
     if settings.api_key or any(os.environ.get(name) for name in ("WANDB_API_KEY", "WANDB_IDENTITY_TOKEN_FILE")):
         return True
-    for path in [os.environ["NETRC"]] if os.environ.get("NETRC") else ["~/.netrc", "~/_netrc"]:
-        try:
-            hosts = netrc.netrc(os.path.expanduser(path)).hosts
-        except (OSError, netrc.NetrcParseError):
-            continue
-        if urlsplit(settings.base_url).netloc in hosts:
-            return True
-    return False
+    from wandb.sdk.lib.wbauth import read_netrc_auth  # it knows the hosts under which older logins lie
+
+    return read_netrc_auth(host=settings.base_url) is not None
 
 
 @dataclass(kw_only=True)

@@ -1,0 +1,25 @@
+"""A user's model that kills its process with SIGKILL at a chosen moment."""
+
+import os
+import signal
+from collections import Counter
+
+from torch import nn
+
+calls = Counter()
+
+
+class Net(nn.Sequential):
+    """KILL_AT=victim:train:7 strikes at the seventh training pass of the network named victim."""
+
+    def __init__(self, num_classes, name=""):
+        layers = [nn.Conv2d(1, 4, 5, 3), nn.BatchNorm2d(4), nn.ReLU(), nn.Flatten(), nn.Dropout(0.2)]
+        super().__init__(*layers, nn.Linear(256, num_classes))
+        self.name = name
+
+    def forward(self, x):
+        moment = f"{self.name}:{'train' if self.training else 'eval'}"
+        calls[moment] += bool(x.max() > x.min())  # not the blank images with which a network is tried out
+        if os.environ.get("KILL_AT") == f"{moment}:{calls[moment]}":
+            os.kill(os.getpid(), signal.SIGKILL)
+        return super().forward(x)

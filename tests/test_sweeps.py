@@ -1,0 +1,105 @@
+import itertools
+
+import pytest
+import yaml
+from harness import ROOT
+from hydra import compose, initialize_config_dir
+from hydra.core.global_hydra import GlobalHydra
+from hydra.types import RunMode
+
+from ppoison.wiring import cli, planning, preflight
+from ppoison.wiring.config import part, resolve
+
+SWEEPS = sorted(path.stem for path in (ROOT / "sweeps").glob("*.yaml"))
+DATASETS = sorted(path.stem for path in (ROOT / "conf/dataset").glob("*.yaml"))
+
+
+@pytest.fixture
+def hydra():
+    with initialize_config_dir(str(cli.CONF), version_base="1.3"):
+        yield
+
+
+def check(cfg):
+    """Build all that needs no data, and say which experiment this is."""
+    planning.defense_parts(cfg)
+    planning.attack_part(cfg)
+    part(cfg["recovery"]).build()
+    for group in ("dataset", "queries", "outliers"):
+        part(cfg[group], planning.DATASET_HINTS).build()
+    return repr(cfg)
+
+
+@pytest.mark.parametrize(
+    "dataset", [pytest.param(name, marks=[pytest.mark.slow] * (name != "cub200")) for name in DATASETS]
+)
+def test_every_job_of_every_sweep_composes(hydra, dataset):
+    path = ["dataset.path=mine"] * (dataset in ("folder", "npz"))
+    for sweep in SWEEPS:
+        overrides = [f"+sweeps={sweep}", f"dataset={dataset}", *path]
+        master = GlobalHydra.instance().config_loader().load_configuration("config", overrides, RunMode.MULTIRUN)
+        jobs = [check(resolve(job)) for job in preflight.jobs(master)]
+        assert len(set(jobs)) == len(jobs) >= 4
+
+
+def test_the_agents_jobs_compose(hydra):
+    parameters = yaml.safe_load((ROOT / "sweeps/wandb/agent.yaml").read_text())["parameters"]
+    lines = itertools.product(*([f"{key}={value}" for value in each["values"]] for key, each in parameters.items()))
+    assert len({check(resolve(compose("config", list(line)))) for line in lines}) == 15
+
+
+def test_a_dataset_brings_the_papers_settings(hydra):
+    for name, expected in {
+        "mnist": ("emnist_letters", "lenet", 30, 100, 0.2),
+        "fashion_mnist": ("emnist", "lenet", 30, 100, 0.4),
+        "cifar10": ("cifar100", "vgg16_32", 100, 500, 0.1),
+        "cifar100": ("cifar10", "vgg16_32", 100, 1000, 0.2),
+        "cub200": ("imagenet", "vgg16_bn", 100, 500, 0.2),
+        "caltech256": ("imagenet", "vgg16_bn", 100, 500, 0.2),
+    }.items():
+        cfg = compose("config", [f"dataset={name}", "attack=jbda", "defense=reverse_sigmoid"])
+        assert (
+            cfg.queries.name,
+            cfg.attacker.arch,
+            cfg.attacker.epochs,
+            cfg.attack.seed_size,
+            cfg.defense.gamma,
+        ) == expected
+    assert set(DATASETS) <= {path.stem for path in (ROOT / "conf/queries").glob("*.yaml")}
+
+
+# Fewer values along each sweep's longest axis, and the number of jobs that are left.
+SHORTENED = {
+    "ablations": ("level=3", 5),
+    "attacker_argmax": ("level=3", 10),
+    "attacks": ("level=3", 12),
+    "audit": ("level=3", 60),
+    "budget": ("defense.eps=0.5 dataset.budget=50,50000", 2),
+    "defenses": ("level=3", 6),
+    "subversions": ("defense.eps=0.9", 6),
+    "surrogate_arch": ("defense.eps=0.9", 6),
+    "surrogate_init": ("defense.eps=0.9", 4),
+    "table1": ("", 4),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("sweep", SWEEPS)
+def test_each_sweep_runs(project, sweep, monkeypatch):
+    line, count = SHORTENED[sweep]
+    if sweep == "audit":  # only some recoveries have these keys, so the command line cannot set them
+        for name in ("Bayes", "Denoise"):
+            target = part({"_target_": f"ppoison.recovery.{name}"}).target
+            monkeypatch.setattr(target, "__post_init__", lambda self: vars(self).update(samples=200, steps=20))
+    outcome = project.run(f"-m +sweeps={sweep} {line} report=true")
+    assert len(outcome.results) == count
+    assert ("worst case" in outcome.out) == (sweep in ("audit", "attacker_argmax", "subversions", "surrogate_arch"))
+
+
+@pytest.mark.slow
+def test_any_attack_crosses_any_defense(project):
+    line = "attack=knockoff,jbda,jbself,jbtop3 defense=mad,mad_argmax,reverse_sigmoid,random_noise defense.eps=0,0.5"
+    outcome = project.run(f"-m {line} report=true")
+    assert [result["queries_used"] for result in outcome.results] == [100] * 32
+    assert outcome.out.count("100 queries") == 4
+    assert len(next(outcome.folder.rglob("points.csv")).read_text().splitlines()) == 1 + 4 * 5
