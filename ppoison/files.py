@@ -62,7 +62,8 @@ def write_csv(path: Path, rows: Sequence[Mapping[str, Any]]) -> None:
 
     columns = list(dict.fromkeys(key for row in rows for key in row))
     text = io.StringIO()
-    csv.writer(text).writerows(map(cell, row) for row in [columns, *([row.get(c) for c in columns] for row in rows)])
+    csv.writer(text).writerow(map(cell, columns))
+    csv.writer(text).writerows([cell(row.get(column)) for column in columns] for row in rows)
     with atomic(path) as file:
         file.write(text.getvalue().encode(errors="replace"))
 

@@ -8,7 +8,7 @@ from typing import Any, Generic, TypeVar
 from ppoison.errors import UserError, some
 from ppoison.hashing import code_identity
 
-T = TypeVar("T")
+T = TypeVar("T", covariant=True)
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""joblib and DDP on this machine, and both launchers' kin on a real SLURM cluster."""
+"""joblib and DDP on this machine, and sweeps, DDP and requeues on a real SLURM cluster."""
 
 import os
 import subprocess
@@ -17,10 +17,11 @@ DDP = "logger=wandb trainer.accelerator=cpu dataset.train_limit=256 attack.budge
 
 
 def test_joblib_gives_a_serial_sweeps_figures(project):
-    parallel = project.spawn(f"{SWEEP} launcher=local hydra.launcher.n_jobs=2")
+    sweep = "-m defense.eps=0,0.5,0.9 threads=1"
+    parallel = project.spawn(f"{sweep} launcher=local hydra.launcher.n_jobs=2")
     assert parallel.built.count("victim") == 1
     assert len({job["pid"] for job in parallel.read("job.json")}) == 2
-    assert parallel.results == project.run(f"{SWEEP} paths.cache=serial").results
+    assert parallel.results == project.run(f"{sweep} paths.cache=serial").results
 
 
 @pytest.mark.slow
@@ -57,6 +58,7 @@ def test_ddp_in_a_single_run(project, line):
 
 
 @pytest.mark.slurm
+@pytest.mark.xdist_group("cluster")
 def test_slurm_gives_a_serial_sweeps_figures(project):
     cluster = project.spawn(f"{SWEEP} launcher=slurm {SLURM}")
     assert cluster.built.count("victim") == 1
@@ -65,6 +67,7 @@ def test_slurm_gives_a_serial_sweeps_figures(project):
 
 
 @pytest.mark.slurm
+@pytest.mark.xdist_group("cluster")
 @pytest.mark.parametrize("starter", ["srun", "submitit"])
 def test_ddp_across_two_nodes(project, starter):
     if starter == "srun":
@@ -80,6 +83,7 @@ def slurm(*command):
 
 
 @pytest.mark.slurm
+@pytest.mark.xdist_group("cluster")
 def test_a_requeued_job_finishes(project):
     line, name = "victim.epochs=60 threads=1", f"requeue-{os.getpid()}"
     with ThreadPoolExecutor() as pool:

@@ -38,8 +38,17 @@ def test_every_job_of_every_sweep_composes(hydra, dataset):
     for sweep in SWEEPS:
         overrides = [f"+sweeps={sweep}", f"dataset={dataset}", *path]
         master = GlobalHydra.instance().config_loader().load_configuration("config", overrides, RunMode.MULTIRUN)
-        jobs = [check(resolve(job)) for job in preflight.jobs(master)]
+        jobs = [check(job) for job in preflight.jobs(master)]
         assert len(set(jobs)) == len(jobs) >= 4
+
+
+def test_the_preflight_sees_the_jobs_that_hydra_composes(hydra):
+    overrides = ["defense=mad,grad2", "defense.eps=0,0.5", "victim.arch=lenet,small_cnn"]
+    master = GlobalHydra.instance().config_loader().load_configuration("config", overrides, RunMode.MULTIRUN)
+    axes = [
+        [f"{key}={value}" for value in values.split(",")] for key, values in (each.split("=") for each in overrides)
+    ]
+    assert list(preflight.jobs(master)) == [resolve(compose("config", list(job))) for job in itertools.product(*axes)]
 
 
 def test_the_agents_jobs_compose(hydra):

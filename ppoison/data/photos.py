@@ -62,7 +62,8 @@ class CUB200(_Archived):
         )
         classes = sorted(set(train.values()))
         _note_missing_classes(self.base, len(classes), len(names))
-        return Dataset(*(labelled_files(index, each, classes, self.env) for each in (train, test)), classes=classes)
+        train_split, test_split = (labelled_files(index, each, classes, self.env) for each in (train, test))
+        return Dataset(train_split, test_split, classes)
 
 
 @dataclass(kw_only=True, eq=False)

@@ -17,7 +17,9 @@ def draw(traces: Mapping[float, "Trace"], title: str, path: Path) -> None:
                 f"ε={eps:g} (mean {trace.mean_angle:.0f}°)",
                 [1 / len(trace.angles)] * len(trace.angles),
             )
-            histogram.hist(trace.angles, 60, (0, 180), weights=weights, color=colour(index), alpha=0.6, label=label)
+            histogram.hist(
+                trace.angles, 60, range=(0, 180), weights=weights, color=colour(index), alpha=0.6, label=label
+            )
             steps, values = ([row[key] for row in trace.curve] for key in ("step", "test_loss"))
             losses.plot(steps, values, color=colour(index))
         histogram.axvline(90, color="black", lw=0.8, ls=":")

@@ -1,5 +1,7 @@
 """The job behind `python -m ppoison.analyze`."""
 
+from typing import Any
+
 import numpy as np
 from omegaconf import DictConfig
 
@@ -21,7 +23,7 @@ def run(composed: DictConfig) -> None:
     """Follow an attacker in each mode at each strength, and draw each mode's traces together."""
     cfg = resolve(composed)
     strengths = [number("defense.eps", eps) for eps in _listed(cfg["defense"]["eps"])]
-    modes = {}
+    modes: dict[str, Any] = {}
     for name in _listed(cfg["analysis"]["mode"]):
         node = cfg["analysis"][one_of("analysis.mode", name, _MODES)]
         with section(f"analysis.{name}", node):
@@ -62,5 +64,5 @@ def _track(tracker: Tracker, mode: str, traces: dict[float, Trace]) -> None:
     tracker.write_table(f"{mode}_histogram", bins)
 
 
-def _listed(value: object) -> list[object]:
+def _listed(value: Any) -> list[Any]:
     return value if isinstance(value, list) and value else [value]

@@ -115,7 +115,7 @@ def _start_ranks(where: Config, options: Config, compile: bool) -> Training:
             return [SLURMEnvironment(auto_requeue=False)]  # submitit owns the requeue
         return [] if "TORCHELASTIC_RUN_ID" in os.environ else [LightningEnvironment()]
 
-    fabric = Fabric(**where | {"strategy": "ddp"}, plugins=list(plugins()))
+    fabric = Fabric(**without(where, ["strategy"]), strategy="ddp", plugins=list(plugins()))
     fabric.launch()
     team = Team.of_ranks()
     if not team.leads:

@@ -134,7 +134,7 @@ def _role(cfg: Config, name: str, data: Dataset, others: tuple[str, ...], used: 
         recipe = Part(Recipe, without(node, (*_NETWORK, *others))).build()
         inherits = node["arch_args"] is None and node["arch"] == cfg["victim"]["arch"]
         arch_args = (cfg["victim"] if inherits else node)["arch_args"] or {}
-        options = {key: node[key] for key in _NETWORK} | {"arch": str(node["arch"]), "arch_args": arch_args}
+        options: Config = {key: node[key] for key in _NETWORK} | {"arch": str(node["arch"]), "arch_args": arch_args}
         if node.get("checkpoint"):
             options["pretrained"] = False
         spec = NetworkSpec(shape=data.train.images.shape, classes=len(data.classes), **options)

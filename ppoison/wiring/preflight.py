@@ -10,21 +10,32 @@ from omegaconf import DictConfig, OmegaConf, open_dict
 
 from ppoison import console
 from ppoison.wiring import placement, planning
-from ppoison.wiring.config import resolve
+from ppoison.wiring.config import Config, resolve
 
 
-def jobs(master: DictConfig) -> Iterator[DictConfig]:
-    """The config of each job of a multirun, as Hydra's basic sweeper will compose it."""
+def jobs(master: DictConfig) -> Iterator[Config]:
+    """The resolved config of each job of a multirun, as Hydra's basic sweeper will compose it.
+
+    Composing is slow, so jobs that differ only in plain values share one composition.
+    """
     from hydra._internal.core_plugins.basic_sweeper import BasicSweeper
 
     loader = GlobalHydra.instance().config_loader()
+    parser = OverridesParser.create(loader)
     swept = [f"{key}={value}" for key, value in (master.hydra.sweeper.params or {}).items()]
-    overrides = OverridesParser.create(loader).parse_overrides([*swept, *master.hydra.overrides.task])
+    overrides = parser.parse_overrides([*swept, *master.hydra.overrides.task])
+    plain = {each.key_or_group for each in overrides if each.is_sweep_override()} - set(master.hydra.runtime.choices)
+    composed: dict[tuple[str, ...], DictConfig] = {}
     for arguments in BasicSweeper.split_arguments(overrides, None)[0]:
-        config = loader.load_sweep_config(master, list(arguments))
-        with open_dict(config):
-            del config["hydra"]
-        yield config
+        values = {each: parser.parse_override(each) for each in arguments if each.partition("=")[0] in plain}
+        values = {text: each for text, each in values.items() if isinstance(each.value(), int | float)}
+        if (key := tuple(values[each].key_or_group if each in values else each for each in arguments)) not in composed:
+            composed[key] = loader.load_sweep_config(master, list(arguments))
+            with open_dict(composed[key]):
+                del composed[key]["hydra"]
+        for override in values.values():
+            OmegaConf.update(composed[key], override.key_or_group, override.value())
+        yield resolve(composed[key])
 
 
 def check_sweep(master: DictConfig) -> None:
@@ -36,8 +47,8 @@ def check_sweep(master: DictConfig) -> None:
         return  # another sweeper's jobs are not known in advance, and an analysis makes its own plans
     count = 0
     with console.progress("checking jobs", None, "job") as bar:
-        for config in jobs(master):
-            cfg, count = resolve(config), count + 1
+        for cfg in jobs(master):
+            count += 1
             placement.check(cfg, planning.defense_parts(cfg)[1], multirun=True, launched_ranks=ranks)
             if cfg["preflight"]:
                 planning.plan(cfg)

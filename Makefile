@@ -1,0 +1,36 @@
+PYTHON ?= python3
+BIN := .venv/bin
+INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
+PYTEST := $(BIN)/python -m pytest --quiet --numprocesses auto --maxprocesses 4 --dist loadgroup
+
+.PHONY: help demo test test-long lint
+
+help: ## List the targets
+	@awk -F ':.*## ' '/^[a-z-]+:.*## / {printf "%-10s %s\n", $$1, $$2}' Makefile
+
+demo: .venv/installed ## Steal a defended digit classifier at three strengths, and write the report
+	$(BIN)/python -m ppoison.run -m defense.eps=0,0.5,0.9
+
+test: .venv/installed-dev ## The tests that need no data and no cluster
+	$(PYTEST)
+
+MARKS ?= slow
+test-long: .venv/installed-dev ## The longer tests; MARKS="slow or real_data or slurm" for all of them
+	$(PYTEST) -m "$(MARKS)" --durations 15
+
+lint: .venv/installed-dev ## ruff on all code, and mypy on the package
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+.venv/installed: pyproject.toml constraints.txt | $(BIN)/python
+	@echo "Installing into .venv; the first time takes a few minutes."
+	$(INSTALL) --editable .
+	@touch $@
+
+.venv/installed-dev: pyproject.toml constraints.txt | $(BIN)/python
+	$(INSTALL) --editable ".[dev]"
+	@touch $@ .venv/installed
