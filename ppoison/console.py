@@ -30,7 +30,7 @@ def say_once(message: str) -> None:
 
 
 def progress(name: str, total: int | None, unit: str, *, done: int = 0, hidden: bool = False) -> "tqdm[Any]":
-    """A progress bar. It appears after a second, and in a log file it updates twice a minute."""
+    """A progress bar. It appears after a second, and in a log file it updates every ten seconds."""
     return tqdm(
         desc=name,
         total=total,
@@ -38,7 +38,7 @@ def progress(name: str, total: int | None, unit: str, *, done: int = 0, hidden: 
         unit=unit,
         unit_scale=unit == "B",
         delay=1,
-        mininterval=0.2 if sys.stderr.isatty() else 30,
+        mininterval=0.2 if sys.stderr.isatty() else 10,
         maxinterval=60,
         disable=_muted or hidden,
     )

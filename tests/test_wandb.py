@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 
 import pytest
 from harness import call, inspect_run, wandb_runs
@@ -20,10 +21,8 @@ def test_each_job_is_one_run_and_a_missing_login_goes_offline(project):
     del os.environ["WANDB_MODE"]
     os.environ["WANDB_BASE_URL"] = "http://127.0.0.1:9"  # should it ever try to connect
     outcome = project.spawn("-m logger=wandb defense.eps=0,0.9")
-    # Nothing but ppoison's own lines reaches the console.
-    notices = [
-        line for line in outcome.err.splitlines() if line.strip() and "/s" not in line and "s/" not in line[-40:]
-    ]
+    # Nothing but ppoison's own notices and progress bars reaches the console.
+    notices = [line for line in outcome.err.splitlines() if line.strip() and not re.search(r"\[\d\d:\d\d", line)]
     assert all(line.startswith(("2 jobs in", "W&B is offline")) for line in notices)
     assert outcome.err.count("wandb sync") == 1
     assert len(outcome.out.splitlines()) == 2

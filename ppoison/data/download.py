@@ -1,5 +1,6 @@
 """Official files: fetched under a lock, checked against their checksum, and unpacked all or nothing."""
 
+import errno
 import http.client
 import shutil
 import tarfile
@@ -81,7 +82,7 @@ def reading(path: Path) -> Iterator[None]:
     try:
         yield
     except (tarfile.TarError, zipfile.BadZipFile, zlib.error, EOFError, KeyError, OSError) as error:
-        if isinstance(error, OSError) and error.errno == 28:
+        if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT):
             raise cannot_write(path.parent, error) from error
         raise UserError(f"{path} is damaged or incomplete ({error}). Delete it and get it again.") from error
 
@@ -123,11 +124,22 @@ def _extract(archive: Path, folder: Path) -> None:
             if archive.suffix == ".zip":
                 shutil.unpack_archive(archive, staging)
             else:
-                with tarfile.open(archive) as tar:
-                    tar.extractall(staging, filter="data")
+                _untar(archive, staging)
             (staging / folder.name).rename(folder)
     finally:
         shutil.rmtree(staging, ignore_errors=True)
+
+
+def _untar(archive: Path, folder: Path) -> None:
+    """Plain files only, and only inside `folder`. tarfile's own filter is missing before Python 3.11.4."""
+    with tarfile.open(archive) as tar:
+        for member in tar:
+            if not (folder / member.name).resolve().is_relative_to(folder.resolve()):
+                raise tarfile.TarError(f"{member.name} lies outside it")
+            if member.isfile() and (content := tar.extractfile(member)):
+                (folder / member.name).parent.mkdir(parents=True, exist_ok=True)
+                with (folder / member.name).open("wb") as file:
+                    shutil.copyfileobj(content, file)
 
 
 def _compare(archive: Path, folder: Path) -> None:

@@ -85,7 +85,7 @@ class TensorImages(Images):
         if self.is_small and device != CPU:
             self._resident = self._resident.to(device)
         pixels = self.pixels if device == CPU else self._resident
-        return (pixels.index_select(0, batch.to(pixels.device)).to(device) for batch in batches)
+        return (pixels.index_select(0, batch).to(device) for batch in moved(batches, pixels.device))
 
     def describe(self) -> object:
         return self.pixels
@@ -122,6 +122,11 @@ class _Adapted(Images):
 
     def describe(self) -> object:
         return self.parent.fingerprint, self.shape, self.crop
+
+
+def moved(batches: Sequence[Tensor], device: torch.device) -> Sequence[Tensor]:
+    """Batches of indices on a device, in one copy, so that no step waits for its own."""
+    return torch.cat(list(batches)).to(device).split([len(batch) for batch in batches]) if batches else batches
 
 
 def inference_batch(shape: Shape) -> int:

@@ -8,7 +8,7 @@ from pytorch_lightning import LightningDataModule
 from torch import Generator, Tensor
 
 from ppoison.data.augment import AUGMENTATIONS
-from ppoison.data.images import CPU, Images, to_float
+from ppoison.data.images import CPU, Images, moved, to_float
 from ppoison.hashing import generator
 
 
@@ -52,9 +52,9 @@ class TrainingData(LightningDataModule):
         rank, ranks = (self.trainer.global_rank, self.trainer.world_size) if self.trainer else (0, 1)
         batches = [batch[rank::ranks] for batch in self._batches(generator(self.seed, "order", number))]
         rng, targets = generator(self.seed, "augment", number, rank), self.targets.to(device)
-        for batch, pixels in zip(batches, self.images.stream(batches, device), strict=True):
+        for batch, pixels in zip(moved(batches, device), self.images.stream(batches, device), strict=True):
             x = to_float(pixels)
-            yield AUGMENTATIONS[self.augment](x, rng) if len(x) else x, targets[batch.to(device)]
+            yield AUGMENTATIONS[self.augment](x, rng) if len(x) else x, targets[batch]
 
     def _batches(self, rng: Generator) -> list[Tensor]:
         count, steps = len(self.images), self.steps

@@ -82,7 +82,7 @@ class NetworkSpec:
         network = self.blank(*seed)
         if self.pretrained is True:
             if not self._from_torchvision:
-                raise UserError(f"pretrained is true, but torchvision has no weights for {self.arch}. Give a file.")
+                raise UserError(f"pretrained is true, but torchvision has no {self.arch}. Give a file, or false.")
             weights.load_without_head(network.body, weights.from_torchvision(self.arch), self.arch)
         elif self.pretrained:
             weights.load_without_head(network.body, weights.read(self._file), self._file)

@@ -4,6 +4,7 @@ import os
 import platform
 import socket
 import time
+import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from importlib import metadata
@@ -115,6 +116,8 @@ def _recorded(cfg: Config, overrides: list[str], multirun: bool) -> Iterator[dic
     except BaseException as error:
         message = str(error) if isinstance(error, UserError) else f"{type(error).__name__}: {error}"
         record |= {"status": "failed" if isinstance(error, Exception) else "interrupted", "error": message}
+        if not isinstance(error, UserError):
+            record["traceback"] = traceback.format_exc()  # Hydra shows only the first of a sweep's
         if multirun:
             console.say(f"{name}: {record['status']}. {message}")
         with suppress(UserError):  # a full disk must not hide the first error
