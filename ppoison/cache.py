@@ -42,8 +42,10 @@ class Cache:
         started, leads = time.perf_counter(), self.team.leads
         path = self.root / stage / f"{digest(FORMAT_VERSION, REVISION, dict(settings))}.pt"
         workdir = path.with_suffix(".work")
-        with locked(path.with_suffix(".lock"), f"the {stage}") if leads else nullcontext():
-            entry = storage.load(path) if leads else None
+        entry = storage.load(path, quiet=True) if leads else None  # a hit needs no lock
+        builds = leads and entry is None
+        with locked(path.with_suffix(".lock"), f"the {stage}") if builds else nullcontext():
+            entry = storage.load(path) if builds else entry
             missing = self.team.share(entry is None)
             if missing and (leads or together):
                 built = build(workdir)
@@ -51,7 +53,7 @@ class Cache:
                     storage.save(workdir / "entry.pt", {**built, "settings": canonical(dict(settings))})
                     (workdir / "entry.pt").replace(path)
                 del built
-            if leads:
+            if builds:
                 shutil.rmtree(workdir, ignore_errors=True)
         self.team.share(None)
         # A fresh entry is read back as well, so that a hit and a miss go on from the same bytes.

@@ -19,7 +19,7 @@ def save(path: Path, entry: Mapping[str, Any]) -> None:
         torch.save({**entry, "format_version": FORMAT_VERSION}, file)
 
 
-def load(path: Path) -> Entry | None:
+def load(path: Path, *, quiet: bool = False) -> Entry | None:
     """Read an entry, its tensors mapped from disk. None if it is absent, or damaged, which is reported."""
     try:
         with zipfile.ZipFile(path) as archive:
@@ -32,7 +32,8 @@ def load(path: Path) -> Entry | None:
     except (PermissionError, MemoryError):
         raise
     except Exception as error:  # damage can surface as nearly any error of the two readers
-        say(f"{path} is corrupt ({str(error).partition(chr(10))[0][:80]}), and will be rebuilt.")
+        if not quiet:
+            say(f"{path} is corrupt ({str(error).partition(chr(10))[0][:80]}), and will be rebuilt.")
         return None
     check_version(path, entry)
     return entry

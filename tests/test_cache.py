@@ -82,6 +82,7 @@ def test_a_full_disk_leaves_nothing_half_written(tmp_path):
 def test_a_dead_jobs_lock_frees_itself(tmp_path):
     Cache(tmp_path).fetch("stage", {}, Builder())
     (path,) = tmp_path.glob("stage/*.pt")
+    path.unlink()
     hold = f"""
 import pathlib, time, ppoison.files
 with ppoison.files.locked(pathlib.Path({str(path.with_suffix(".lock"))!r}), ""):

@@ -32,7 +32,7 @@ PROMISES = {
     "mad_random": ("l1", False, False, True),
     "reverse_sigmoid": (None, False, True, True),
     "random_noise": (None, False, False, True),
-    "dp_sgd": ("l1", False, True, True),
+    "dp_sgd": (None, False, True, True),
     "topk": (None, True, True, False),
     "rounding": (None, False, True, False),
     "argmax": (None, True, True, False),

@@ -190,6 +190,7 @@ def test_a_file_is_decoded_once_and_a_launch_walks_once(tmp_path, env, monkeypat
     write(root / "train/cat/new.png", Image.new("L", (4, 4)))
     first = scan.scan(root, dataclasses.replace(env, launch="sweep"))
     assert (len(decoded), decoded[-1]) == (17, "new.png")
+    scan.scan(root, dataclasses.replace(env, launch="another"))
     monkeypatch.delattr(scan, "_walk")
     assert scan.scan(root, dataclasses.replace(env, launch="sweep")) == first
 

@@ -71,7 +71,7 @@ def test_seeds_are_averaged_twins_merge_and_settings_stay_apart(sweep):
     assert float(points["mad (defense.norm=l1)"]["attacker_acc_std"]) == statistics.stdev([0.7, 0.8, 0.96])
     assert len(sweep.rows("results")) == 9
     assert all(source.startswith("data:image/png") for source in re.findall(r'src="(.*?)"', sweep.page))
-    assert "Only the naive thief" in sweep.page
+    assert "No thief who knows the defense" in sweep.page
 
 
 def test_each_attack_has_a_panel_and_each_defense_a_curve(sweep, drawn):
@@ -121,6 +121,7 @@ def test_the_leaderboard(sweep, drawn):
     ]
     assert rows[7] == ("mad", "0.5", "0.9", "0.95", "unmix", "")
     assert "grad2 *" in out
+    assert "No thief who knows" not in out
     assert sweep.page.index("Leaderboard") < sweep.page.index("<img")
     assert {"mad", "worst case over thieves"} <= set(drawn[0][2])
 
@@ -129,9 +130,17 @@ def test_a_subversion_is_a_thief_of_its_own(sweep):
     usual = {"victim.arch": "lenet", "attacker.arch": "lenet", "attack.repeats": 1}
     for changes in ({"attacker.arch": "a_cnn"}, {"attack.repeats": 5}, {}):
         sweep.job(**usual | changes)
-    sweep.report()
+    assert "No thief who knows the defense" in sweep.report()
     thieves = [row["thief"] for row in sweep.rows("points")]
     assert thieves == ["naive", "naive (attack.repeats=5)", "naive (attacker.arch=a_cnn)"]
+
+
+def test_a_retrained_victim_is_not_its_own_yardstick(sweep):
+    for recovery in ("none", "unmix"):
+        sweep.job(
+            defense="dp_sgd", recovery=recovery, victim_acc=0.4, defender_acc=0.4, **{"defense.training.delta": 1}
+        )
+    assert "needs defense=none" in sweep.report()
 
 
 def test_users_text_stays_text(sweep):

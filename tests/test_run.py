@@ -1,16 +1,19 @@
 """The main job, through its command line."""
 
+import itertools
 import json
 import shutil
 import subprocess
 import sys
 
+import numpy as np
 import pytest
 import torch
 import yaml
 
 from ppoison.data import MNISTSample
 from ppoison.models import NetworkSpec
+from ppoison.models.learners import is_check_step
 
 KEYS = """format_version dataset queries defense eps attack recovery budget queries_used seed victim_acc defender_acc
 attacker_acc fidelity l1_test l1_queries entropy_test entropy_queries l1_targets""".split()  # noqa: SIM905
@@ -134,6 +137,23 @@ def test_bad_input_is_refused_before_any_training(project, line, message):
     error = project.refused(line)
     assert message in error
     assert len(error.splitlines()) < 30
+
+
+def test_a_surrogates_checks_never_thin_out_too_far():
+    steps = [step for step in range(1, 100_000) if is_check_step(step)]
+    assert all(later <= earlier * 1.04 + 1 for earlier, later in itertools.pairwise([0, *steps, 100_000]))
+
+
+def test_a_budget_sweep_is_one_curve_and_repeats_get_no_more_queries(project):
+    outcome = project.run("-m dataset.budget=50,5000 attack.repeats=5 report=true")
+    assert [result["queries_used"] for result in outcome.results] == [50, 200]
+    assert "mad (" not in outcome.out
+
+
+def test_the_thief_never_draws_held_out_images(project):
+    np.savez("all.npz", x=np.random.default_rng(0).integers(0, 256, (50, 8, 8), np.uint8), y=np.arange(50) % 2)
+    result = project.run("dataset=npz dataset.path=all.npz queries=npz queries.path=./all.npz").result
+    assert (result["queries_used"], result["test_size"]) == (40, 10)
 
 
 def test_a_missing_extra_is_named(project, monkeypatch):

@@ -1,8 +1,8 @@
 arch: ${victim.arch}
 arch_args: null # null: the victim's, if the arch is the same
-pretrained: ${victim.pretrained}
-mean: ${dataset.mean}
-std: ${dataset.std}
+pretrained: null # null: as the victim; a file only if the arch is the same
+mean: ${victim.mean}
+std: ${victim.std}
 epochs: 30
 round_epochs: 20 # in each round of a Jacobian attack
 batch_size: 64

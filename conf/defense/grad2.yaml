@@ -4,4 +4,4 @@ defense:
   _target_: ppoison.defenses.GRAD2
   eps: 0.5
   strengths: [0.3, 0.5, 0.8, 0.9, 0.99]
-surrogate: {init: distilled, epochs: 10, lr: "${attacker.lr}"}
+surrogate: {init: distilled, epochs: 10, lr: "${victim.lr}"}

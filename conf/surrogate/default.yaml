@@ -1,11 +1,11 @@
 arch: ${victim.arch}
 arch_args: null # null: the victim's, if the arch is the same
 pretrained: false
-mean: ${dataset.mean}
-std: ${dataset.std}
+mean: ${victim.mean}
+std: ${victim.std}
 init: rand # untrained; or early, mid, late, distilled or wrong
 # The rest matters only for a surrogate that is trained.
-distil_size: ${dataset.budget}
+distil_size: 50000 # or the whole pool, if that is smaller
 epochs: 30
 batch_size: 64
 optimizer: sgd

@@ -42,9 +42,6 @@ class Images(ABC):
         """All the images in order, in batches of a size that suits inference."""
         return self.stream(torch.arange(len(self)).split(inference_batch(self.shape)), device)
 
-    def take(self, indices: Tensor) -> Tensor:
-        return next(self.stream([indices]))
-
     def subset(self, indices: Tensor) -> "Subset":
         return Subset(self, indices)
 

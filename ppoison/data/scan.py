@@ -25,6 +25,7 @@ from ppoison.hashing import digest
 
 _CLUTTER = frozenset({"__MACOSX", "__pycache__", "@eaDir", "$RECYCLE.BIN", "lost+found"})
 _CHUNK = 1024
+_LAUNCHES = 64
 
 
 @dataclass(frozen=True)
@@ -48,7 +49,8 @@ def scan(root: Path, env: Environment) -> Index:
         entry = storage.load(path) or {}
         names, stamps, hashes, folders = (_unpack(entry.get(key)) for key in ("names", "stamps", "digests", "folders"))
         digests = dict(zip(names, hashes, strict=True))
-        if env.launch is not None and entry.get("launch") == env.launch:
+        launches = entry.get("launches", [])[-_LAUNCHES:]  # several sweeps may be running at once
+        if env.launch in launches:
             return Index(root, digests, folders)
         found = dict(_walk(root, "", frozenset({root})))
         digests = {name: digests[name] for name, stamp in zip(names, stamps, strict=True) if found.get(name) == stamp}
@@ -69,7 +71,7 @@ def scan(root: Path, env: Environment) -> Index:
                 "folders": folders,
             }
             packed = {key: _pack(texts) for key, texts in (columns | {"digests": digests.values()}).items()}
-            storage.save(path, {**packed, "launch": env.launch if finished else None})
+            storage.save(path, {**packed, "launches": [*launches, env.launch or ""] if finished else []})
         if problems:
             more = [f"{len(problems) - 5} more files are like these."] * (len(problems) > 5)
             raise UserError("\n".join(problems[:5] + more))

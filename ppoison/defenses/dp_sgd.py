@@ -8,8 +8,6 @@ from ppoison.defenses.base import Defense
 class DPSGD(Defense):
     """Leaves the answers of a victim trained with noise multiplier `eps` alone."""
 
-    norm = "l1"
-
     def __init__(self, eps: float = 1.0) -> None:
         super().__init__(eps)
 

@@ -4,6 +4,7 @@ from collections import OrderedDict
 from collections.abc import Callable
 from functools import partial
 
+import torch
 from torch import Tensor, nn
 
 
@@ -31,7 +32,7 @@ def small_cnn(num_classes: int, in_channels: int = 3, width: int = 16) -> nn.Mod
     layers: list[nn.Module] = []
     for inputs, outputs in ((in_channels, width), (width, 2 * width), (2 * width, 4 * width)):
         layers += [*_conv_bn(inputs, outputs), nn.MaxPool2d(2), nn.ReLU()]
-    return nn.Sequential(*layers, nn.AdaptiveAvgPool2d(2), nn.Flatten(), nn.Linear(16 * width, num_classes))
+    return nn.Sequential(*layers, _Quadrants(), nn.Flatten(), nn.Linear(16 * width, num_classes))
 
 
 def vgg16_32(num_classes: int, in_channels: int = 3) -> nn.Module:
@@ -51,6 +52,17 @@ def resnet(depth: int, num_classes: int, in_channels: int = 3) -> nn.Module:
     widths = [width for width in (16, 32, 64) for _ in range((depth - 2) // 6)]
     layers += [_Block(inputs, outputs) for inputs, outputs in zip([16, *widths], widths, strict=False)]
     return _classifier(layers, 64, num_classes)
+
+
+class _Quadrants(nn.Module):
+    """AdaptiveAvgPool2d(2), whose own backward pass on a GPU is not deterministic."""
+
+    def forward(self, x: Tensor) -> Tensor:
+        for axis in (2, 3):
+            side = x.shape[axis]
+            halves = (x.narrow(axis, start, side - side // 2) for start in (0, side // 2))
+            x = torch.stack([half.mean(axis) for half in halves], axis)
+        return x
 
 
 class _Block(nn.Module):

@@ -130,10 +130,14 @@ class Surrogate(Learner):
         return {"surrogate_acc": int(correct.sum()) / len(correct)}
 
     def on_train_batch_end(self, outputs: Any, batch: Any, batch_index: int) -> None:
-        # Accuracy climbs fastest at first, so the checks thin out as the steps add up.
-        if self.held_out is not None and self.global_step % (1 + self.global_step // 32) == 0:
+        if self.held_out is not None and is_check_step(self.global_step):
             reached = self.facts()["surrogate_acc"] >= self.target_acc
             self.trainer.should_stop = self.trainer.strategy.broadcast(reached)
+
+
+def is_check_step(step: int) -> bool:
+    """Accuracy climbs fastest at first, so check at every step at first, and then 32 times for each doubling."""
+    return step % 2 ** max(0, step.bit_length() - 6) == 0
 
 
 class Misinformer(Learner):

@@ -38,7 +38,7 @@ class _Simulation(Recovery):
     def __post_init__(self) -> None:
         self.samples = whole("samples", self.samples)
 
-    def invert(self, defended: Tensor, clean: Tensor, answers: Tensor, seed: int) -> Tensor:
+    def invert(self, defended: Tensor, clean: Tensor, answers: Tensor) -> Tensor:
         """Estimates for `answers`, from pairs of D(u) and u. All are in the order of the answers' ranks."""
         raise NotImplementedError
 
@@ -53,7 +53,7 @@ class _Simulation(Recovery):
             pairs = zip(images.stream(picks.split(size), device), clean.split(size), strict=True)
             defended, ranks = _ranked(torch.cat([defense(to_float(pixels), u) for pixels, u in pairs]))
             answers, order = _ranked(evidence.answers.to(device))
-            estimates = self.invert(defended, clean.gather(1, ranks), answers, evidence.seed)
+            estimates = self.invert(defended, clean.gather(1, ranks), answers)
         return estimates.scatter(1, order, estimates).cpu()
 
 
@@ -70,7 +70,7 @@ class Bayes(_Simulation):
         super().__post_init__()
         number("radius", self.radius)
 
-    def invert(self, defended: Tensor, clean: Tensor, answers: Tensor, seed: int) -> Tensor:
+    def invert(self, defended: Tensor, clean: Tensor, answers: Tensor) -> Tensor:
         estimates = []
         for rows in answers.split(256):
             distances = torch.cdist(rows, defended, p=1)
@@ -90,7 +90,7 @@ class Denoise(_Simulation):
         super().__post_init__()
         self.steps, self.width = whole("steps", self.steps), whole("width", self.width)
 
-    def invert(self, defended: Tensor, clean: Tensor, answers: Tensor, seed: int) -> Tensor:
+    def invert(self, defended: Tensor, clean: Tensor, answers: Tensor) -> Tensor:
         def features(rows: Tensor) -> Tensor:
             return torch.cat([rows, (rows + 1e-6).log()], 1)
 

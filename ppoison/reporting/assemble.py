@@ -12,7 +12,6 @@ from ppoison.errors import number
 from ppoison.files import atomic, write_csv
 from ppoison.reporting import leaderboard, plots, points, results, tables
 
-_CAUTION = "Only the naive thief was run. One who knows the defense may do far better: try -m +sweeps=audit."
 _CONSOLE_ROWS = 60
 
 
@@ -33,8 +32,8 @@ def report(
     jobs, problems = results.load(folders)
     out = out or folders[0] / "report"
     panels = points.panels(jobs)
-    audited = [panel for panel in panels if panel.thieves != [panel.naive]]
-    boards = [board for panel in audited for board in leaderboard.boards(panel, *limits)]
+    contested = [panel for panel in panels if panel.thieves != [panel.naive]]
+    boards = [board for panel in contested for board in leaderboard.boards(panel, *limits)]
 
     for pattern in ("tradeoff_*.png", "budget.png", "budget_*.png", "leaderboard.csv", "problems.csv"):
         for stale in out.glob(pattern):
@@ -51,12 +50,11 @@ def report(
     pictures = plots.draw(panels, out)
 
     board_tables, point_tables = list(map(tables.board_table, boards)), list(map(tables.points_table, panels))
-    defended = any(setting.defense != points.UNDEFENDED for panel in panels for setting in panel.settings)
-    caution, problem_table = _CAUTION if defended and not audited else "", tables.problems_table(problems)
+    problem_table = tables.problems_table(problems)
     template = Path(__file__).with_name("page.html.j2").read_text(encoding="utf-8")
     page = jinja2.Template(template, autoescape=True, trim_blocks=True).render(
         count=len(jobs),
-        caution=caution,
+        caution=tables.CAUTION if panels and all(panel.unaudited for panel in panels) else "",
         boards=board_tables,
         tables=point_tables,
         problems=problem_table,
@@ -66,6 +64,6 @@ def report(
         file.write(page.lstrip().encode(errors="replace"))
 
     too_long = boards and len(records["points"]) > _CONSOLE_ROWS
-    shown = [*board_tables, *([] if too_long else point_tables), problem_table if problems else "", caution]
+    shown = [*board_tables, *([] if too_long else point_tables), problem_table if problems else ""]
     print("", *(f"{each}\n" for each in shown if each), f"Report: {out / 'index.html'}", sep="\n", flush=True)
     return Report(out, records, pictures)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from math import isnan
 
 from ppoison.reporting.points import UNDEFENDED, Panel, Setting, group
 
@@ -11,12 +12,13 @@ _TOLERANCE = 1e-6  # an answer at exactly ε = 0.5 passes a limit of 0.5, whatev
 
 @dataclass(frozen=True)
 class Entry:
-    """`setting` is None if the defense has none within the limit. `untested` are the thieves not run against it."""
+    """If `setting` is None, `absence` says why. `untested` are the thieves not run against it."""
 
     name: str
     setting: Setting | None
     untested: tuple[str, ...] = ()
     yardstick: bool = False
+    absence: str = "not run"
 
 
 @dataclass(frozen=True)
@@ -53,7 +55,8 @@ def _ranked(panel: Panel, excess: Callable[[Setting], float]) -> list[Entry]:
         # A setting must not win because its strongest thief was left out.
         complete = [each for each in allowed if not untested(panel, each)]
         best = min(complete or allowed, key=_worst_case, default=None)
-        entries.append(Entry(name, best, untested(panel, best) if best else ()))
+        absence = "needs defense=none" if isnan(excess(settings[0])) else "none within the limit"
+        entries.append(Entry(name, best, untested(panel, best) if best else (), absence=absence))
     return sorted(entries, key=lambda entry: _worst_case(entry.setting))
 
 

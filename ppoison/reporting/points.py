@@ -7,6 +7,7 @@ In it, a setting is a defense at one strength, with a point for each thief who w
 from collections import Counter, defaultdict
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass
+from math import nan
 from statistics import fmean, stdev
 from typing import TypeVar
 
@@ -74,9 +75,16 @@ class Panel:
         return next((each for each in plain if like is None or each.victim == like.victim), None)
 
     def accuracy_loss(self, setting: Setting) -> float:
-        """A defense that retrains the victim is measured against the plain victim, not against its own."""
-        plain = [each.utility["victim_acc"] for each in self.settings if setting.retrains and not each.retrains]
-        return max(plain, default=setting.utility["victim_acc"]) - setting.utility["defender_acc"]
+        """A defense that retrains the victim is measured against a plain one. NaN if the panel has none."""
+        plain = [each for each in self.settings if not each.retrains] if setting.retrains else [setting]
+        plain = [each for each in plain if each.victim == setting.victim] or plain
+        return max((each.utility["victim_acc"] for each in plain), default=nan) - setting.utility["defender_acc"]
+
+    @property
+    def unaudited(self) -> bool:
+        """Whether it has a defense, and no thief who knows it."""
+        informed = any(thief.partition(" ")[0] not in ("naive", "argmax") for thief in self.thieves)
+        return not informed and any(each.defense != UNDEFENDED for each in self.settings)
 
 
 def group(items: Iterable[T], key: Callable[[T], H]) -> dict[H, list[T]]:

@@ -17,6 +17,7 @@ NAMES = ("dataset", "queries", "defense", "attack", "recovery")
 FIGURES = ("victim_acc", "defender_acc", "attacker_acc", "fidelity", "l1_test", "l1_queries")
 _NUMBERS = ("format_version", "eps", "budget", "seed", *FIGURES)
 _UNFINISHED = {
+    "queued": ("not started", "It is still waiting, or the sweep was stopped."),
     "running": ("unfinished", "It was killed, or is still running. The same command resumes it."),
     "finished": ("missing", "It finished, but its result.json is gone. The same command writes it again."),
 }

@@ -9,6 +9,7 @@ from ppoison.reporting.leaderboard import Board, untested
 from ppoison.reporting.points import Panel, Point, Setting
 from ppoison.reporting.results import Problem
 
+CAUTION = "No thief who knows the defense was run, and one may do far better: try -m +sweeps=audit."
 _PARTIAL, _RETRAINED = "*", "†"
 _NOTES = {
     _PARTIAL: "Some thieves were not run against this setting, so its worst case may be worse.",
@@ -21,12 +22,13 @@ class Table:
     title: str
     columns: Sequence[str]
     rows: Sequence[Sequence[str]]
+    unaudited: bool = False
 
     @property
     def notes(self) -> list[str]:
-        """What the marks in it mean."""
+        """What its marks mean, and what it leaves out."""
         used = {word for row in self.rows for cell in row for word in cell.split()[1:]}
-        return [f"{mark} {note}" for mark, note in _NOTES.items() if mark in used]
+        return [f"{mark} {note}" for mark, note in _NOTES.items() if mark in used] + [CAUTION] * self.unaudited
 
     def __str__(self) -> str:
         lines = [[printable(cell) for cell in row] for row in (self.columns, *self.rows)]
@@ -64,7 +66,7 @@ def points_table(panel: Panel) -> Table:
         "L1 queries",
         "seeds",
     ]
-    return Table(panel.title, columns, rows)
+    return Table(panel.title, columns, rows, panel.unaudited)
 
 
 def points_records(panel: Panel) -> Iterator[dict[str, Any]]:
@@ -79,7 +81,7 @@ def board_table(board: Board) -> Table:
     for entry in board.entries:
         name = f"({entry.name})" if entry.yardstick else entry.name
         if (setting := entry.setting) is None:
-            rows.append([name, "not run" if entry.yardstick else "none within the limit", *[""] * 6])
+            rows.append([name, entry.absence, *[""] * 6])
             continue
         naive, worst, l1 = (
             setting.points.get(board.panel.naive or ""),
@@ -99,7 +101,7 @@ def board_table(board: Board) -> Table:
             ]
         )
     columns = ["defense", "best eps", "defender %", "L1", "naive %", "worst case %", "by", "seeds"]
-    return Table(f"{board.panel.title}: {board.limit}", columns, rows)
+    return Table(f"{board.panel.title}: {board.limit}", columns, rows, board.panel.unaudited)
 
 
 def board_records(board: Board) -> Iterator[dict[str, Any]]:

@@ -28,6 +28,8 @@ def run(composed: DictConfig) -> None:
         node = cfg["analysis"][one_of("analysis.mode", name, _MODES)]
         with section(f"analysis.{name}", node):
             modes[name] = Part(_MODES[name], node).build()
+    if cfg["recovery"]["name"] != "none":
+        raise UserError("The analysis follows the naive thief only. Drop recovery=.")
     if placement.wants_ranks(cfg["trainer"]):
         raise UserError("The analysis runs on one device. Train the victim first with trainer=ddp until=victim.")
 

@@ -1,6 +1,7 @@
 """Starts Hydra, and ends a command with a short message where the input is at fault."""
 
 import os
+import traceback
 import uuid
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -32,9 +33,13 @@ def main(task: Callable[[DictConfig], None], config_name: str = "config") -> Non
     with exit_on_user_error(), _hydra_errors():
         try:
             hydra.main(str(CONF), config_name, version_base="1.3")(task)()
-        except Exception:
+        except Exception as error:
             with suppress(UserError):
                 _report()
+            if type(error).__module__.startswith("submitit"):
+                raise UserError(
+                    f"SLURM refused or ended a job; any others go on. Once they end, run the sweep again.\n{error}"
+                ) from error
             raise
         _report()
 
@@ -53,9 +58,13 @@ class Checks(Callback):
     def on_multirun_start(self, config: DictConfig, **kwargs: Any) -> None:
         from ppoison.wiring import preflight
 
-        with exit_on_user_error(), _hydra_errors():
-            _check_names(config)
-            preflight.check_sweep(config)
+        try:
+            with exit_on_user_error(), _hydra_errors():
+                _check_names(config)
+                preflight.check_sweep(config)
+        except Exception:
+            traceback.print_exc()
+            raise SystemExit(1) from None
         Checks.sweep = config
 
 

@@ -1,5 +1,7 @@
 """How a job is named, and which of its settings go into its result."""
 
+from ppoison.data import Images, Split
+from ppoison.hashing import digest, file_digest
 from ppoison.plan import Plan
 from ppoison.training import Training
 from ppoison.wiring.config import Config, flatten, without
@@ -34,11 +36,16 @@ def heading(cfg: Config, plan: Plan) -> Config:
 
 def settings(cfg: Config, plan: Plan, training: Training) -> Config:
     """The other settings that shaped the result, under dotted keys. The report never averages across them."""
-    attack = plan.attack.build()
+    attack, data, checkpoint = plan.attack.build(), plan.data, plan.victim_checkpoint
+
+    def own(group: str, *parts: Split | Images) -> Config:
+        """A user's files can change under the same path."""
+        return {"content": digest([each.fingerprint for each in parts])[:8]} if "path" in cfg[group] else {}
+
     groups = {
-        "dataset": without(cfg["dataset"], DATASET_HINTS),
-        "queries": {} if attack.from_seeds else cfg["queries"],
-        "victim": cfg["victim"],
+        "dataset": without(cfg["dataset"], DATASET_HINTS) | own("dataset", data.train, data.test),
+        "queries": {} if attack.from_seeds else cfg["queries"] | own("queries", plan.pool),
+        "victim": cfg["victim"] | ({"checkpoint_content": file_digest(checkpoint)[:8]} if checkpoint else {}),
         "defense": without(cfg["defense"], ("eps", *DEFENSE_HINTS))
         | {"training": cfg["defense"].get("training") or {}},
         "surrogate": cfg["surrogate"] if plan.defense.takes("surrogate") else {},

@@ -11,6 +11,7 @@ from torch import nn
 from ppoison.attacks import Attack
 from ppoison.console import say_once
 from ppoison.data import Dataset, Environment, Images, Shape
+from ppoison.data.user import UserSource
 from ppoison.defenses import Defense, NoDefense
 from ppoison.errors import UserError, flag, number, one_of, whole
 from ppoison.experiment import STOPS
@@ -46,10 +47,15 @@ def plan(cfg: Config) -> Plan:
 
     data = dataset(cfg)
     shape = data.train.images.shape
-    pool = data.train.images if attack.build().from_seeds else images(cfg, "queries", shape)
+    pool = (
+        data.train.images
+        if attack.build().from_seeds or _queries_are_the_dataset(cfg)
+        else images(cfg, "queries", shape)
+    )
     with section("attack", cfg["attack"]):
-        if cfg["attack"]["budget"] is None and (most := attack.build().most_queries(len(pool))):
-            attack = Part(attack.target, {**attack.options, "budget": min(most, attack.options["budget"])})
+        if cfg["attack"]["budget"] is None and attack.build().most_queries(len(pool)):
+            # Repeats do not raise it, so that every thief gets the same budget.
+            attack = Part(attack.target, {**attack.options, "budget": min(len(pool), attack.options["budget"])})
         attack.build().check(len(pool))
 
     result = Plan(
@@ -124,6 +130,18 @@ def folder(cfg: Config, name: str) -> Path:
     return Path(str(cfg["paths"][name])).expanduser().absolute()
 
 
+def _queries_are_the_dataset(cfg: Config) -> bool:
+    """A file or folder with no split of its own would otherwise hand the thief the held-out test images."""
+    if "path" not in cfg["queries"] or "path" not in cfg["dataset"]:
+        return False
+    with section("queries", cfg["queries"]):
+        queries, own = (part(cfg[group], DATASET_HINTS).build(env=environment(cfg)) for group in ("queries", "dataset"))
+        same = isinstance(queries, UserSource) and isinstance(own, UserSource) and queries.location == own.location
+    if same:
+        say_once("The queries are the dataset itself, so the thief draws from its training split only.")
+    return same
+
+
 def _with_eps(each: Part[T], eps: float) -> Part[T]:
     return Part(each.target, {**each.options, "eps": eps}) if each.takes("eps") else each
 
@@ -132,9 +150,12 @@ def _role(cfg: Config, name: str, data: Dataset, others: tuple[str, ...], used: 
     node = cfg[name]
     with section(name, node):
         recipe = Part(Recipe, without(node, (*_NETWORK, *others))).build()
-        inherits = node["arch_args"] is None and node["arch"] == cfg["victim"]["arch"]
-        arch_args = (cfg["victim"] if inherits else node)["arch_args"] or {}
-        options: Config = {key: node[key] for key in _NETWORK} | {"arch": str(node["arch"]), "arch_args": arch_args}
+        options: Config = {key: node[key] for key in _NETWORK} | {"arch": str(node["arch"])}
+        victim, same = cfg["victim"], node["arch"] == cfg["victim"]["arch"]
+        if not options["arch_args"]:
+            options["arch_args"] = (victim["arch_args"] if same and node["arch_args"] is None else None) or {}
+        if options["pretrained"] is None:
+            options["pretrained"] = victim["pretrained"] if same else victim["pretrained"] is True
         if node.get("checkpoint"):
             options["pretrained"] = False
         spec = NetworkSpec(shape=data.train.images.shape, classes=len(data.classes), **options)

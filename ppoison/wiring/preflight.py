@@ -2,14 +2,15 @@
 
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 from hydra.core.global_hydra import GlobalHydra
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from omegaconf import DictConfig, OmegaConf, open_dict
 
 from ppoison import console
-from ppoison.wiring import placement, planning
+from ppoison.files import write_json
+from ppoison.wiring import describe, placement, planning
 from ppoison.wiring.config import Config, resolve
 
 
@@ -45,12 +46,16 @@ def check_sweep(master: DictConfig) -> None:
     ranks = launcher.get("nodes", 1) * launcher.get("tasks_per_node", 1)
     if not master.hydra.sweeper._target_.endswith("BasicSweeper") or "analysis" in master:
         return  # another sweeper's jobs are not known in advance, and an analysis makes its own plans
-    count = 0
+    names = []
     with console.progress("checking jobs", None, "job") as bar:
         for cfg in jobs(master):
-            count += 1
+            names.append(describe.run_name(cfg))
             placement.check(cfg, planning.defense_parts(cfg)[1], multirun=True, launched_ranks=ranks)
             if cfg["preflight"]:
                 planning.plan(cfg)
             bar.update()
-    console.say(f"{count} job{'s' * (count > 1)} in {Path(OmegaConf.select(master, 'hydra.sweep.dir'))}")
+    folder, layout = Path(master.hydra.sweep.dir), cast(Config, OmegaConf.to_container(master.hydra.sweep))
+    if master.report and layout["subdir"] == "${hydra.job.num}":
+        for number, name in enumerate(names):  # so that the report misses a job that never starts
+            write_json(folder / str(number) / "job.json", {"name": name, "status": "queued"})
+    console.say(f"{len(names)} job{'s' * (len(names) > 1)} in {folder}")
