@@ -67,7 +67,7 @@ class Project:
         outputs = self.folder / f"outputs{self.count}"
         defaults = {**OFFLINE, **(SMALL if small else {}), "paths.outputs": outputs}
         if given & {"queries", "dataset"}:
-            defaults.pop("queries.count", None)
+            defaults = {key: value for key, value in defaults.items() if not key.endswith(".count")}
         return [*words, *(f"{key}={value}" for key, value in defaults.items() if key not in given)], outputs
 
     def run(self, line="", *, command="run", small=True, ok=True):

@@ -31,15 +31,17 @@ def check(cfg):
 
 
 @pytest.mark.parametrize(
-    "dataset", [pytest.param(name, marks=[pytest.mark.slow] * (name != "cub200")) for name in DATASETS]
+    ("dataset", "sweep"),
+    [
+        pytest.param(dataset, sweep, marks=[] if dataset == "folder" and sweep != "audit" else [pytest.mark.slow])
+        for dataset, sweep in itertools.product(DATASETS, SWEEPS)
+    ],
 )
-def test_every_job_of_every_sweep_composes(hydra, dataset):
-    path = ["dataset.path=mine"] * (dataset in ("folder", "npz"))
-    for sweep in SWEEPS:
-        overrides = [f"+sweeps={sweep}", f"dataset={dataset}", *path]
-        master = GlobalHydra.instance().config_loader().load_configuration("config", overrides, RunMode.MULTIRUN)
-        jobs = [check(job) for job in preflight.jobs(master)]
-        assert len(set(jobs)) == len(jobs) >= 4
+def test_every_job_of_every_sweep_composes(hydra, dataset, sweep):
+    overrides = [f"+sweeps={sweep}", f"dataset={dataset}", *["dataset.path=mine"] * (dataset in ("folder", "npz"))]
+    master = GlobalHydra.instance().config_loader().load_configuration("config", overrides, RunMode.MULTIRUN)
+    jobs = [check(job) for job in preflight.jobs(master)]
+    assert len(set(jobs)) == len(jobs) >= 4
 
 
 def test_the_preflight_sees_the_jobs_that_hydra_composes(hydra):

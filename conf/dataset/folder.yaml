@@ -9,6 +9,7 @@ dataset:
   path: ???
   test_share: 0.2 # where the data has no test split
   split_seed: 0
+  other_archs: [resnet20, lenet]
   size: 32
   channels: 3
 victim: {arch: small_cnn, lr: 0.02, lr_step: 20}

@@ -9,5 +9,6 @@ dataset:
   path: ???
   test_share: 0.2 # where the data has no test split
   split_seed: 0
+  other_archs: [resnet20, lenet]
 victim: {arch: small_cnn, lr: 0.02, lr_step: 20}
 attacker: {lr: 0.02, lr_step: 20}

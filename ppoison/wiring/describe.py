@@ -15,7 +15,8 @@ def run_name(cfg: Config) -> str:
     )
     thief = attack if recovery == "none" else f"{attack}+{recovery}"
     budget = f" budget={cfg['attack']['budget']}" if cfg["attack"].get("budget") else ""
-    return f"{dataset} {defense}={cfg['defense'].get('eps')} {thief}{budget} seed={cfg['seed']}"
+    strength = f"={cfg['defense'].get('eps')}" if any(cfg["defense"].get("strengths") or [1]) else ""
+    return f"{dataset} {defense}{strength} {thief}{budget} seed={cfg['seed']}"
 
 
 def heading(cfg: Config, plan: Plan) -> Config:
