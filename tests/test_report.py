@@ -126,6 +126,23 @@ def test_the_leaderboard(sweep, drawn):
     assert {"mad", "worst case over thieves"} <= set(drawn[0][2])
 
 
+def test_the_worst_case_curve_skips_a_strength_that_a_thief_missed(sweep, drawn):
+    for eps, recovery, accuracy in [(0.5, "none", 0.75), (0.5, "unmix", 1), (0.9, "none", 0.5)]:
+        sweep.job(eps=eps, l1_test=eps, recovery=recovery, attacker_acc=accuracy)
+    sweep.report()
+    lines = drawn[-1][2]
+    assert lines["mad"] == [[0.5, 75], [0.9, 50]]
+    assert [points for label, points in lines.items() if label.startswith("_")] == [[[0.5, 100]]]
+
+
+def test_a_users_data_goes_by_its_files_name(sweep):
+    for path in ("a/letters.npz", "b/letters.npz", "noise.npz"):
+        sweep.job(queries="npz", **{"queries.path": path})
+    sweep.report()
+    sources = [row["panel"].partition(" on ")[2] for row in sweep.rows("points")]
+    assert sources == [*(f"letters.npz (queries.path={folder}/letters.npz)" for folder in "ab"), "noise.npz"]
+
+
 def test_a_subversion_is_a_thief_of_its_own(sweep):
     usual = {"victim.arch": "lenet", "attacker.arch": "lenet", "attack.repeats": 1}
     for changes in ({"attacker.arch": "a_cnn"}, {"attack.repeats": 5}, {}):

@@ -21,6 +21,7 @@ _COSTS = {
     "l1": ("l1_test", 1, "Mean L1 distance of the answers (lower is better)"),
 }
 _ATTACKER = "Attacker's accuracy, % (lower is better)"
+_WORST: dict[str, Any] = {"ls": "--", "marker": "^", "mfc": "none"}
 
 
 def draw(panels: Sequence[Panel], folder: Path) -> list[Path]:
@@ -63,6 +64,7 @@ def _tradeoff(cost: tuple[str, int, str], colours: Colours, axes: Axes, panel: P
         )
         _line(axes, xs, points, spread, **style)
 
+    contested = False
     for name, settings in curves.items():
         # A curve starts from no defense, unless the defense has no strength to turn down.
         start = panel.undefended(settings[0]) if settings[0].eps else None
@@ -74,10 +76,15 @@ def _tradeoff(cost: tuple[str, int, str], colours: Colours, axes: Axes, panel: P
                 line([each.points[thief] for each in path if thief in each.points], **_style(colours, text))
                 if len(curves) == 1 and thief == panel.naive:
                     _name_strengths(axes, settings, thief, figure, scale)
-        if any(len(each.points) > 1 or panel.naive not in each.points for each in settings) and len(panel.thieves) > 1:
+        thieves = {thief for each in settings for thief in each.points}
+        if thieves != {panel.naive} and len(panel.thieves) > 1:
+            # A strength that some of them were not run against would show as a dip that is not there.
+            complete = [each for each in path if each is start or thieves <= each.points.keys()]
             tone = "black" if len(curves) == 1 else _style(colours, name)["color"]
-            line([each.points[each.worst] for each in path], color=tone, ls="--", marker="^", mfc="none")
-            axes.plot([], [], color="black", ls="--", marker="^", mfc="none", label="worst case over thieves")
+            line([each.points[each.worst] for each in complete], color=tone, **_WORST)
+            contested = True
+    if contested:
+        axes.plot([], [], color="black", label="worst case over thieves", **_WORST)
     for plain in (each for each in panel.settings if each.defense == UNDEFENDED):
         line(
             [plain.points.get(panel.naive or "") or plain.points[plain.worst]],
@@ -95,9 +102,11 @@ def _tradeoff(cost: tuple[str, int, str], colours: Colours, axes: Axes, panel: P
 
 
 def _name_strengths(axes: Axes, settings: list[Setting], thief: str, figure: str, scale: int) -> None:
+    side, offset = ("left", 4) if figure == "defender_acc" else ("right", -4)  # below the curve, beside the error bar
+    axes.margins(x=0.1)
     for each in (each for each in settings if each.eps and thief in each.points):
         at = (scale * each.points[thief].mean[figure], 100 * each.points[thief].mean["attacker_acc"])
-        axes.annotate(f"ε={each.eps:g}", at, xytext=(2, -13), textcoords="offset points", fontsize=8, ha="center")
+        axes.annotate(f"ε={each.eps:g}", at, xytext=(offset, -11), textcoords="offset points", fontsize=8, ha=side)
 
 
 def _budget(colours: Colours, axes: Axes, family: list[Panel]) -> None:

@@ -8,6 +8,7 @@ from collections import Counter, defaultdict
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from math import nan
+from pathlib import PurePath
 from statistics import fmean, stdev
 from typing import TypeVar
 
@@ -95,7 +96,7 @@ def group(items: Iterable[T], key: Callable[[T], H]) -> dict[H, list[T]]:
 
 
 def panels(results: Sequence[Result]) -> list[Panel]:
-    results = [_merge_undefended(result) for result in results]
+    results = [_merge_undefended(_name_files(result)) for result in results]
     data, source = _labeller(results, "dataset", _PANEL), _labeller(results, "queries", ("queries.",))
     families = group(results, lambda r: f"{r['dataset']}{data(r)}, {r['attack']} on {r['queries']}{source(r)}")
     return [panel for family, members in sorted(families.items()) for panel in _panels(family, members)]
@@ -131,6 +132,12 @@ def _panels(family: str, results: list[Result]) -> Iterable[Panel]:
         classes = members[0].get("classes")
         chance = 1 / classes if isinstance(classes, int) and classes > 0 else None
         yield Panel(family, budget, chance, thieves, thieves[0] if thieves[0].startswith("naive") else None, settings)
+
+
+def _name_files(result: Result) -> Result:
+    """A user's data goes by its file's name, which says more than "npz" or "folder"."""
+    unnamed = (group for group in ("dataset", "queries") if result[group] in ("npz", "folder"))
+    return result | {group: PurePath(str(result.get(f"{group}.path", ""))).name or result[group] for group in unnamed}
 
 
 def _merge_undefended(result: Result) -> Result:
