@@ -66,7 +66,8 @@ def overhead(bench: Bench) -> Table:
             "none": defenses.NoDefense(),
             name: _DEFENSES[name](bench.network(surrogate, shape, classes, 1)),
         }
-        seconds, ratios = bench.compare({key: partial(DefendedModel(victim, each), x) for key, each in options.items()})
+        rivals = {key: partial(DefendedModel(victim, each), x) for key, each in options.items()}
+        seconds, ratios = bench.compare(rivals, least=15)  # VGG's time can vary by half from one round to the next
         rows.append([name, arch, surrogate, str(classes), f"{1000 * seconds:.1f}", f"{ratios[name]:.2f}"])
     columns = ["defense", "victim", "surrogate", "classes", "undefended ms", "ratio"]
     return Table(f"Defended against undefended prediction, batch {size}", columns, rows)

@@ -29,11 +29,11 @@ class Bench:
     def images(self, count: int, shape: Shape) -> Tensor:
         return torch.rand(count, *shape, generator=torch.Generator().manual_seed(0)).to(self.device)
 
-    def compare(self, rivals: Mapping[str, Callable[[], object]]) -> tuple[float, dict[str, float]]:
-        """The first rival's median seconds, and the median over rounds of each rival's ratio to it."""
+    def compare(self, rivals: Mapping[str, Callable[[], object]], least: int = 3) -> tuple[float, dict[str, float]]:
+        """The first rival's median seconds, and each rival's median ratio to it, over `least` rounds or more."""
         rounds: list[list[float]] = []
         started = time.perf_counter()
-        while len(rounds) < (4 if self.seconds else 1) or time.perf_counter() - started < self.seconds:
+        while len(rounds) < (least + 1 if self.seconds else 1) or time.perf_counter() - started < self.seconds:
             rounds.append([self._time(run) for run in rivals.values()])
         rounds = rounds[1:] or rounds  # the first warms up
         ratios = {name: median(each[index] / each[0] for each in rounds) for index, name in enumerate(rivals)}
