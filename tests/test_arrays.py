@@ -110,3 +110,11 @@ def test_the_embedded_data():
     assert sum(len(labels) for _, labels in source.train_dataloader()) == 5000
     assert torch.equal(letters, Glyphs(count=50).pool((1, 28, 28)).load())
     assert 0.05 < letters.float().mean() / 255 < 0.3
+
+
+def test_other_names_are_read_or_pointed_out(env, capsys):
+    np.savez(env.root / "known.npz", train_x=X, train_y=Y, x_valid=X[:5], y_valid=Y[:5])
+    assert len(Npz(path="known.npz", env=env).dataset.test.labels) == 5
+    np.savez(env.root / "unknown.npz", x=X, y=Y, x_dev=X[:5], y_dev=Y[:5])
+    assert len(Npz(path="unknown.npz", env=env).dataset.test.labels) == 3
+    assert "Not read: x_dev, y_dev" in capsys.readouterr().err

@@ -150,6 +150,12 @@ FAULTS = {
     r"gone\.png.*broken link": lambda root: (root / "train/cat/gone.png").symlink_to("nowhere"),
     r"outside any class folder: loose\.png": lambda root: write(root / "train/loose.png", Image.new("L", (4, 4))),
     r"phone\.HEIC is in a format": lambda root: (root / "train/cat/phone.HEIC").touch(),
+    r"dark\.png.*would be black": lambda root: write(
+        root / "train/cat/dark.png", Image.fromarray(pixels(0).astype(np.uint16))
+    ),
+    "test_set, train_set hold the same subfolders": lambda root: [
+        (root / name).rename(root / f"{name}_set") for name in ("train", "test")
+    ],
     "no train folder": lambda root: shutil.rmtree(root / "train"),
 }
 
@@ -168,6 +174,29 @@ def test_a_folder_without_splits_is_split_by_class_and_seed(tmp_path, env):
     assert (sorted(train_labels), sorted(test_labels)) == (sorted([0, 1, 2] * 8), sorted([0, 1, 2] * 2))
     assert not any(image in train for image in test)
     assert content(root, env)[1][0] == test != content(root, env, split_seed=1)[1][0]
+
+
+@pytest.mark.parametrize("size", [(12, 30), 300])
+def test_a_split_leaves_the_pixels_as_they_are(tmp_path, env, size):
+    for number in range(6):
+        write(tmp_path / f"flat/{number % 2}/{number}.png", Image.fromarray(pixels(number, (12, 30))))
+    source = Folder(path=tmp_path / "flat", size=size, env=env)
+    train, test = source.dataset.train.images, source.dataset.test.images
+    assert sorted(train.load().tolist() + test.load().tolist()) == sorted(source.pool(train.shape).load().tolist())
+
+
+def test_a_class_named_train_is_pointed_out(tmp_path, env, capsys):
+    root = populate(tmp_path / "vehicles", splits=("",), classes=("bus", "train"))
+    assert len(Folder(path=root, env=env).pool((1, 8, 8))) == 4
+    assert "this is not read: bus" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("size", [12, 80])
+def test_test_images_among_the_queries_are_counted(project, size):
+    root = populate(project.folder / "mine", count=5)
+    line = f"dataset=folder dataset.path={root}/train dataset.size={size} queries=folder until=victim victim.epochs=1"
+    assert "2 of the 2 test images are among the queries" in project.run(f"{line} queries.path={root}").err
+    assert "among the queries" not in project.run(f"{line} queries.path={root}/test").err
 
 
 def test_queries_need_no_labels_and_fit_any_victim(tmp_path, env):

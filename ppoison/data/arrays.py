@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from ppoison.console import say_once
 from ppoison.data.images import Images, TensorImages
 from ppoison.data.source import Dataset, ImageSource, Split, encode
 from ppoison.data.user import UserSource
@@ -17,12 +18,17 @@ from ppoison.errors import UserError, some
 # The names under which a file may hold images and their labels, in any letter case.
 _TRAIN = {
     "x_train": "y_train",
+    "train_x": "train_y",
     "train_images": "train_labels",
     "x": "y",
     "images": "labels",
     "arr_0": "arr_1",
 }
-_TEST = {"x_test": "y_test", "test_images": "test_labels", "x_val": "y_val", "val_images": "val_labels"}
+_TEST = {
+    images.format(split): labels.format(split)
+    for split in ("test", "val", "valid")
+    for images, labels in (("x_{}", "y_{}"), ("{}_x", "{}_y"), ("{}_images", "{}_labels"))
+}
 _SLACK = 1e-3  # by which resampled floats may overshoot [0, 1]
 
 
@@ -42,6 +48,8 @@ class Npz(UserSource):
         values = sorted(set(labels))
         train, classes = Split(images, encode(labels, values, file.path)), file.class_names(values)
         if not any(name in file.names for name in _TEST):
+            if unread := [name for low, name in file.names.items() if low not in (key, _TRAIN[key], "classes")]:
+                say_once(f"{file.path} has no x_test, so a test split is held out. Not read: {some(unread)}.")
             return self.hold_out(train, classes)
         key = file.first(_TEST)
         images = file.images(key)

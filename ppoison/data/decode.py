@@ -14,6 +14,7 @@ SUFFIXES = frozenset(
     {".jpg", ".jpeg", ".jpe", ".jfif", ".png", ".bmp", ".webp", ".tif", ".tiff", ".gif", ".ppm", ".pgm"}
 )
 UNREADABLE_SUFFIXES = frozenset({".heic", ".heif", ".avif", ".jxl", ".jp2", ".dcm"})
+MOST_PIXELS = 178_000_000  # Pillow itself refuses more
 
 # Pillow tells formats by content, and would hand one of them (EPS) to an interpreter.
 _FORMATS = ("JPEG", "PNG", "BMP", "WEBP", "TIFF", "GIF", "PPM")
@@ -40,6 +41,8 @@ def _rgb(image: Image.Image) -> Image.Image:
         values, white = np.asarray(image, np.float32), 1 if image.mode == "F" else 65535
         if not (values.min() >= 0 and values.max() <= white):
             raise ValueError(f"its values, {values.min():g} to {values.max():g}, are in an unknown range")
+        if white > 1 and 0 < values.max() <= 255:
+            raise ValueError(f"its values end at {values.max():g} of 65535, so it would be black; save it with 8 bits")
         image = Image.fromarray((values * (255 / white)).round().astype(np.uint8))
     if image.has_transparency_data:
         image = Image.alpha_composite(Image.new("RGBA", image.size, "white"), image.convert("RGBA"))

@@ -29,7 +29,8 @@ class FileImages(Images):
     def __init__(self, index: Index, names: Iterable[str], env: Environment) -> None:
         self.root, self.env = index.root, env
         self.names = sorted(names, key=lambda name: (index.digests[name], name))
-        self.content = hashlib.sha256("".join(index.digests[name] for name in self.names).encode()).hexdigest()
+        self.digests = [index.digests[name] for name in self.names]
+        self.content = hashlib.sha256("".join(self.digests).encode()).hexdigest()
         self.shape, self.crop = (3, 224, 224), 1.0
         if not self.names:
             raise UserError(f"{self.root} holds no images. Check the path, and extract any archive first.")
@@ -39,6 +40,9 @@ class FileImages(Images):
 
     def describe(self) -> object:
         return self.content, self.shape, self.crop
+
+    def marks(self) -> Sequence[str]:
+        return self.digests
 
     def fit(self, shape: Shape, crop: float = 1.0) -> Images:
         fitted = copy(self)

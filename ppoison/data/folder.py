@@ -4,6 +4,7 @@ import unicodedata
 from dataclasses import dataclass
 from pathlib import Path
 
+from ppoison.console import say_once
 from ppoison.data.download import half_extracted
 from ppoison.data.file_images import FileImages, labelled_files
 from ppoison.data.images import Images
@@ -24,26 +25,44 @@ class Folder(UserSource):
     """
 
     def read_unlabelled(self) -> Images:
-        index = scan(self._subfolder(_TRAIN) or self.location, self.env)
+        index = self._scan_training()
         return FileImages(index, index.digests, self.env)
 
     def read(self) -> Dataset:
         train_folder, test_folder = self._subfolder(_TRAIN), self._subfolder(_TEST)
         if test_folder and not train_folder:
             raise UserError(f"{self.location} has a {test_folder.name} folder and no train folder. Add one.")
-        index = scan(train_folder or self.location, self.env)
+        index = self._scan_training()
         labels = classes_by_folder(index)
         classes = sorted(set(labels.values()))
+        if not train_folder and _look_like_splits(index):
+            raise UserError(
+                f"{self.location}: {some(classes)} hold the same subfolders, as splits do. Rename them train and "
+                "test; or, if they are the classes, move them into a new folder named train."
+            )
         train = labelled_files(index, labels, classes, self.env)
         if test_folder is None:
             return self.hold_out(train, classes)
         index = scan(test_folder, self.env)
         return Dataset(train, labelled_files(index, classes_by_folder(index), classes, self.env), classes)
 
-    def _subfolder(self, names: tuple[str, ...]) -> Path | None:
+    def _scan_training(self) -> Index:
+        train = self._subfolder(_TRAIN)
+        others = [path.name for path in self._folders() if path.name.lower() not in _TRAIN + _TEST]
+        if train and others:
+            say_once(
+                f"{self.location}: {train.name} is taken for the training split, so this is not read: {some(others)}. "
+                "If they are all classes, move them into a new folder named train."
+            )
+        return scan(train or self.location, self.env)
+
+    def _folders(self) -> list[Path]:
         if not self.location.is_dir():
             raise UserError(f"{self.location} is not a folder. If it is an archive, extract it first.")
-        folders = sorted(path for path in self.location.iterdir() if path.is_dir() and not is_clutter(path.name))
+        return sorted(path for path in self.location.iterdir() if path.is_dir() and not is_clutter(path.name))
+
+    def _subfolder(self, names: tuple[str, ...]) -> Path | None:
+        folders = self._folders()
         for name in names:
             if matches := [path for path in folders if path.name.lower() == name]:
                 if len(matches) > 1:
@@ -66,6 +85,14 @@ def classes_by_folder(index: Index) -> dict[str, str]:
         )
     # macOS writes accents as separate characters, so one name can have two spellings.
     return {name: unicodedata.normalize("NFC", folder) for name, folder in folders.items()}
+
+
+def _look_like_splits(index: Index) -> bool:
+    """Whether two top folders or more share two subfolders or more."""
+    inner: dict[str, set[str]] = {name: set() for name in index.folders if "/" not in name}
+    for top, *rest in (name.split("/") for name in index.folders):
+        inner[top].update(rest[:1])
+    return len(inner) > 1 and len(set.intersection(*inner.values())) > 1
 
 
 def require_files(index: Index, names: list[str]) -> None:

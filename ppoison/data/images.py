@@ -1,7 +1,7 @@
 """Collections of uint8 images, read by index, and their adaptation to a victim's shape."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from functools import cached_property
 from math import prod
 
@@ -41,6 +41,10 @@ class Images(ABC):
     def batches(self, device: torch.device = CPU) -> Iterator[Tensor]:
         """All the images in order, in batches of a size that suits inference."""
         return self.stream(torch.arange(len(self)).split(inference_batch(self.shape)), device)
+
+    def marks(self) -> Sequence[Hashable]:
+        """A value for each image, which its exact copies share."""
+        return [hash(image.tobytes()) for batch in self.batches() for image in batch.numpy()]
 
     def subset(self, indices: Tensor) -> "Subset":
         return Subset(self, indices)
@@ -106,6 +110,13 @@ class Subset(Images):
     def describe(self) -> object:
         return self.parent.fingerprint, self.indices
 
+    def marks(self) -> Sequence[Hashable]:
+        marks = self.parent.marks()
+        return [marks[index] for index in self.indices.tolist()]
+
+    def fit(self, shape: Shape, crop: float = 1.0) -> Images:
+        return self.parent.fit(shape, crop).subset(self.indices)  # files are fitted from their own size
+
 
 class _Adapted(Images):
     def __init__(self, parent: Images, shape: Shape, crop: float) -> None:
@@ -119,6 +130,9 @@ class _Adapted(Images):
 
     def describe(self) -> object:
         return self.parent.fingerprint, self.shape, self.crop
+
+    def marks(self) -> Sequence[Hashable]:
+        return self.parent.marks()
 
 
 def moved(batches: Sequence[Tensor], device: torch.device) -> Sequence[Tensor]:
