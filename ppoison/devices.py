@@ -1,6 +1,5 @@
 """Lets the jobs on one machine each claim a GPU of their own."""
 
-import getpass
 import os
 import tempfile
 import time
@@ -29,7 +28,8 @@ def default_workers() -> int:
 @contextmanager
 def claim(names: Sequence[str], folder: Path | None = None) -> Iterator[int]:
     """Wait for a device that no other job holds, and give its position. A dead job's claim lapses."""
-    folder = folder or Path(tempfile.gettempdir()) / f"ppoison-devices-{getpass.getuser()}"
+    user = os.getuid() if hasattr(os, "getuid") else ""  # a container's user may have no name
+    folder = folder or Path(tempfile.gettempdir()) / f"ppoison-devices-{user}"
     folder.mkdir(parents=True, exist_ok=True)
     while True:
         for index, name in enumerate(names):

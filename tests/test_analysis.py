@@ -50,6 +50,9 @@ def test_the_analysis_draws_and_logs_both_modes(project):
 def test_the_analysis_checks_its_input_first(project):
     assert "defense.eps must be" in project.refused("defense.eps=[1,-1]", command="analyze")
     assert "analysis.mode must be one of" in project.refused("analysis.mode=grey_box", command="analyze")
+    assert "Set analysis.mode=black_box" in project.refused("defense=misinformation", command="analyze")
+    assert "Drop attack.augment" in project.refused("attack.augment=true", command="analyze")
+    assert "no strength to vary" in project.refused("defense=argmax defense.eps=[1,2]", command="analyze")
 
 
 @pytest.mark.slow

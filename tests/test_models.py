@@ -1,10 +1,12 @@
 import argparse
+import collections
 
 import pytest
 import torch
 import torchvision
 from omegaconf import OmegaConf
 from opacus.accountants.analysis import rdp
+from pytorch_lightning.utilities import AttributeDict
 from safetensors.torch import save_file
 from test_arrays import Trap
 from torch import nn
@@ -63,6 +65,9 @@ def prefixed(prefix, state):
 
 def lightning(state, path):
     junk = {"cfg": OmegaConf.create({"a": {"b": [1]}}), "args": argparse.Namespace(lr=1), "where": path}
+    junk |= {"seen": collections.defaultdict(list, a=[1]), "last": collections.deque([1]), "own": AttributeDict(a=1)}
+    junk["cfg"].home = "${oc.env:HOME,none}"
+    OmegaConf.get_cache(junk["cfg"])["now"]["key"] = "as Hydra leaves it"
     torch.save(
         {"state_dict": prefixed("model.", state) | {"loss.weight": torch.ones(1)}, "hyper_parameters": junk}, path
     )
@@ -72,6 +77,7 @@ SAVERS = {
     "plain": torch.save,
     "before 1.6": lambda state, path: torch.save(state, path, _use_new_zipfile_serialization=False),
     "parallel": lambda state, path: torch.save({"model_state_dict": prefixed("module.", state), "epoch": 3}, path),
+    "model_state": lambda state, path: torch.save(AttributeDict(model_state=state), path),
     "lightning": lightning,
     "safetensors": lambda state, path: save_file(prefixed("_orig_mod.module.", state), path),
 }
@@ -109,6 +115,51 @@ def test_a_file_that_would_run_code_is_refused(tmp_path, content):
     assert not (tmp_path / "sprung").exists()
 
 
+def test_a_diverged_checkpoint_is_refused():
+    state = Own().state_dict() | {"fc.bias": torch.full((10,), torch.nan)}
+    with pytest.raises(UserError, match=r"NaN in fc\.bias"):
+        weights.load_whole(Own(), state, "model.pt")
+
+
+class Odd(nn.Module):
+    """Its head is defined first."""
+
+    def __init__(self, num_classes, fault=None):
+        super().__init__()
+        self.head, self.hidden, self.norm = nn.Linear(4, num_classes), nn.Linear(784, 4), nn.BatchNorm1d(4)
+        self.fault = fault
+
+    def forward(self, x):
+        logits = self.head(self.norm(self.hidden(x.flatten(1))))
+        if self.fault == "tuple" and self.training:
+            return logits, x
+        return logits.softmax(1) if self.fault == "softmax" else logits
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("+victim.arch_args.fault=softmax", "must give logits"),
+        ("+victim.arch_args.fault=tuple", "gives a tuple in training"),
+        ("attacker.batch_size=1", "BatchNorm needs a batch_size of 2"),
+        ("attacker.arch=resnet18 +attacker.arch_args.depth=3", "arch_args do not suit resnet18"),
+    ],
+)
+def test_a_network_that_cannot_train_is_refused(project, line, message):
+    assert message in project.refused(f"victim.arch=test_models.Odd {line}")
+
+
+def test_the_new_head_is_the_layer_that_runs_last(tmp_path):
+    torch.save(theirs := Odd(1000).state_dict(), tmp_path / "odd.pt")
+    ours = NetworkSpec("test_models.Odd", (1, 28, 28), 3, pretrained="odd.pt").initial().body
+    assert torch.equal(ours.hidden.weight, theirs["hidden.weight"])
+
+
+def test_googlenets_published_weights_get_their_scaling():
+    options = {"arch_args": {"init_weights": False}, "pretrained": True}
+    assert NetworkSpec("googlenet", (3, 32, 32), 3, **options).blank().body.transform_input
+
+
 def test_torchvisions_weights_come_with_a_new_head(tmp_path, monkeypatch):
     theirs = torchvision.models.squeezenet1_1().state_dict()
     (tmp_path / "hub/checkpoints").mkdir(parents=True)
@@ -135,6 +186,15 @@ def test_editing_a_users_model_misses_the_cache(tmp_path, monkeypatch):
     before = NetworkSpec("edited.net", (1, 8, 8), 2).identity
     (tmp_path / "edited.py").write_text("def net(): return 1")
     assert NetworkSpec("edited.net", (1, 8, 8), 2).identity != before
+
+
+def test_results_of_an_edited_model_are_not_averaged(project, monkeypatch):
+    monkeypatch.syspath_prepend(project.folder)
+    results = []
+    for comment in ("", "# edited"):
+        (project.folder / "revised.py").write_text(f"import test_models\nclass Net(test_models.Own): pass {comment}")
+        results.append(project.run("attacker.arch=revised.Net").result)
+    assert results[0]["attacker.arch_code"] != results[1]["attacker.arch_code"]
 
 
 @pytest.mark.parametrize("arch", ["small_cnn", "resnet18"])

@@ -73,6 +73,20 @@ def test_a_key_holds_just_what_determines_its_stage(project):
         assert project.run(change).built == built, change
 
 
+def test_determinism_holds_where_no_training_sets_it(project):
+    project.run()
+    try:
+        assert project.run("trainer.deterministic=true").built == []
+        assert torch.are_deterministic_algorithms_enabled()
+    finally:
+        torch.use_deterministic_algorithms(False)
+
+
+def test_a_recovery_follows_a_jacobian_attack(project):
+    naive, informed = project.run("-m attack=jbtop3 defense.eps=0.9 victim.epochs=6 recovery=none,bayes").results
+    assert informed["l1_targets"] < naive["l1_targets"] == pytest.approx(0.9, abs=0.01)
+
+
 def test_twin_jobs_are_cache_hits(project):
     outcome = project.run("-m defense=none,mad,dp_sgd,misinformation,grad2 defense.eps=0")
     assert outcome.built == ["victim", "transfer", "attacker"]
@@ -127,6 +141,10 @@ def test_a_surrogate_stops_near_its_accuracy(project):
         ("defense=misinformation queries=scribbles", "must not be the thief's query source"),
         ("-m trainer=ddp trainer.devices=2", "launcher=slurm_ddp"),
         ("trainer=ddp trainer.devices=2 defense=dp_sgd", "trains on one device"),
+        ("+trainer.accumulate_grad_batches=2 defense=dp_sgd", "a batch a step"),
+        ("victim.checkpoint=epoch=9-step=100.ckpt", "two pairs of quotes"),
+        ("victim.checkpoint='epoch=9-step=100.ckpt'", "epoch=9-step=100.ckpt is not a file"),
+        ("data.max_pixels=2e8", "data.max_pixels must be"),
         ("trainer.num_nodes=2", "Use srun"),
         ("+trainer.max_epochs=1", "victim.epochs"),
         ("trainer.accelerator=abacus", "trainer:"),

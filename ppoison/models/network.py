@@ -18,6 +18,9 @@ from ppoison.models import weights
 from ppoison.models.architectures import ARCHITECTURES
 from ppoison.part import Part
 
+_LAYERS = (nn.Linear, nn.Conv2d)
+_RESCALING = ("googlenet", "inception_v3")
+
 
 class Network(nn.Module):
     """Normalisation, then `body`. Three means turn a greyscale image into RGB."""
@@ -83,10 +86,25 @@ class NetworkSpec:
         if self.pretrained is True:
             if not self._from_torchvision:
                 raise UserError(f"pretrained is true, but torchvision has no {self.arch}. Give a file, or false.")
-            weights.load_without_head(network.body, weights.from_torchvision(self.arch), self.arch)
+            weights.load_without_head(network.body, weights.from_torchvision(self.arch), self.arch, self._head(network))
         elif self.pretrained:
-            weights.load_without_head(network.body, weights.read(self._file), self._file)
+            weights.load_without_head(network.body, weights.read(self._file), self._file, self._head(network))
         return network
+
+    def check(self, batch_size: int) -> None:
+        """Raise unless the network can be made and, if `batch_size` is not zero, trained on such batches."""
+        network = self.initial()
+        if not batch_size:
+            return
+        try:
+            with torch.no_grad(), seeded():
+                output = network.train()(torch.zeros(batch_size, *self.shape))
+        except (RuntimeError, ValueError) as error:
+            raise UserError(
+                f"arch {self.arch} fails in training mode ({error}). BatchNorm needs a batch_size of 2 or more."
+            ) from error
+        if not isinstance(output, Tensor):
+            raise UserError(f"arch {self.arch} gives a {type(output).__name__} in training. Return only the logits.")
 
     @property
     def identity(self) -> dict[str, Any]:
@@ -127,7 +145,29 @@ class NetworkSpec:
                 f"arch {self.arch} is unknown{f' (did you mean {close[0]}?)' if close else ''}. Use "
                 f"{', '.join(ARCHITECTURES)}, a torchvision classifier, or an import path such as my_models.Net."
             )
-        return lambda num_classes, **args: models.get_model(self.arch, num_classes=num_classes, **args)
+        # The published weights of these two expect their own scaling of the input.
+        scaled = {"transform_input": True} if self.pretrained is True and self.arch in _RESCALING else {}
+
+        def build(num_classes: int, **args: Any) -> nn.Module:
+            try:
+                return models.get_model(self.arch, num_classes=num_classes, **scaled | args)
+            except TypeError as error:
+                raise UserError(f"arch_args do not suit {self.arch}: {error}. Correct them.") from error
+
+        return build
+
+    def _head(self, network: Network) -> str:
+        """The name of the layer that runs last, which need not be the one that was defined last."""
+        layers = {layer: name for name, layer in network.body.named_modules() if isinstance(layer, _LAYERS)}
+        order = list(layers.values())
+        hooks = [each.register_forward_hook(lambda layer, *_: order.append(layers[layer])) for each in layers]
+        with torch.no_grad():
+            network(torch.zeros(2, *self.shape))
+        for hook in hooks:
+            hook.remove()
+        if not order:
+            raise UserError(f"arch {self.arch} has no Linear or Conv2d layer to renew. Drop pretrained.")
+        return order[-1]
 
     def _per_channel(self, name: str, channels: int) -> list[float]:
         values = getattr(self, name)
@@ -158,6 +198,8 @@ class NetworkSpec:
                 f"arch {self.arch} gives {tuple(shape) if shape else type(output).__name__} for two images, but must "
                 f"give one logit for each of {self.classes} classes. Let it take num_classes, or set arch_args."
             )
+        if (output >= 0).all() and torch.allclose(output.sum(1).float(), torch.ones(2)):
+            raise UserError(f"arch {self.arch} gives probabilities, but must give logits. Remove its last softmax.")
 
 
 def device_of(network: nn.Module) -> torch.device:

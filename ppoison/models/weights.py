@@ -1,5 +1,7 @@
 """Weights that a user brings, read without running any code from the file."""
 
+import re
+from collections import OrderedDict
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -13,7 +15,8 @@ from ppoison.errors import UserError, some
 
 State = dict[str, Tensor]
 
-_CONTAINERS = ("state_dict", "model_state_dict", "model", "net")
+_CONTAINERS = ("state_dict", "model_state_dict", "model_state", "model", "net", "network", "weights", "params")
+_MAPPINGS = re.compile(r"(dict|CfgNode|Munch|Box)$", re.IGNORECASE)
 _WRAPPERS = ("module", "_orig_mod")  # what DataParallel and torch.compile add to names
 
 
@@ -40,7 +43,8 @@ def read(path: Path) -> State:
         content = inner[0]
     items = content.items() if isinstance(content, Mapping) else ()
     if not (state := {str(name): each for name, each in items if isinstance(each, Tensor)}):
-        raise UserError(f"{path} holds no state dict. A whole pickled model would run code. {remedy}")
+        found = f"its keys are {some(content, 10)}" if items else "a whole pickled model would run code"
+        raise UserError(f"{path} holds no state dict: {found}. {remedy}")
     return state
 
 
@@ -62,17 +66,18 @@ def load_whole(body: nn.Module, state: State, origin: object) -> None:
     _load(body, _align(body, state, origin), set(), origin)
 
 
-def load_without_head(body: nn.Module, state: State, origin: object) -> None:
-    """Load all but the last layer, and but the side heads that Inception networks train with."""
-    layers = [name for name, module in body.named_modules() if isinstance(module, nn.Linear | nn.Conv2d)]
+def load_without_head(body: nn.Module, state: State, origin: object, head: str) -> None:
+    """Load all but the layer named `head`, and but the side heads that Inception networks train with."""
     state = _align(body, state, origin)
     names = [*body.state_dict(), *state]
-    head = {name for name in names if name.rpartition(".")[0] in layers[-1:] or name.lower().startswith("aux")}
-    _load(body, state, head, origin)
+    new = {name for name in names if name.rpartition(".")[0] == head or name.lower().startswith("aux")}
+    _load(body, state, new, origin)
 
 
-class _Inert:
+class _Inert(list[Any]):
     """Stands in for every class and function that a file names, such as its hyperparameters' types."""
+
+    __hash__ = object.__hash__  # type: ignore[assignment]
 
     def __init__(self, *args: Any) -> None:
         pass
@@ -81,11 +86,19 @@ class _Inert:
         pass
 
 
+class _InertMapping:
+    """The same for kinds of dict. PyTorch fills only the standard ones."""
+
+    def __new__(cls, *args: Any) -> Any:
+        return OrderedDict()
+
+
 def _load_inertly(path: Path) -> Any:
     with path.open("rb") as file:
         is_zip = file.read(2) == b"PK"  # the format before PyTorch 1.6 is not
     names = torch.serialization.get_unsafe_globals_in_checkpoint(path) if is_zip else []
-    with torch.serialization.safe_globals([(_Inert, name) for name in names]):
+    stand_ins: list[Any] = [(_InertMapping if _MAPPINGS.search(name) else _Inert, name) for name in names]
+    with torch.serialization.safe_globals(stand_ins):
         return torch.load(path, map_location="cpu", weights_only=True)
 
 
@@ -126,4 +139,6 @@ def _load(body: nn.Module, state: State, skipped: set[str], origin: object) -> N
     }
     if found := "; ".join(f"{kind}: {some(names)}" for kind, names in problems.items() if names):
         raise UserError(f"{origin} does not fit the network ({found}). Check arch, arch_args and the classes.")
+    if broken := [name for name, each in state.items() if each.isnan().any()]:
+        raise UserError(f"{origin} has NaN in {some(broken)}. Take a checkpoint from before its training diverged.")
     body.load_state_dict(state, strict=False)

@@ -30,6 +30,13 @@ def run(composed: DictConfig) -> None:
             modes[name] = Part(_MODES[name], node).build()
     if cfg["recovery"]["name"] != "none":
         raise UserError("The analysis follows the naive thief only. Drop recovery=.")
+    if cfg["attack"]["augment"]:
+        raise UserError("The analysis would take augmentation for poison. Drop attack.augment.")
+    if "white_box" in modes and cfg["surrogate"]["init"] == "wrong":
+        raise UserError("The attacker cannot stand in for a network trained to be wrong. Set analysis.mode=black_box.")
+    strongest, _ = planning.defense_parts(cfg | {"defense": cfg["defense"] | {"eps": max(strengths)}})
+    if len(strengths) > 1 and not strongest.takes("eps"):
+        raise UserError(f"defense={cfg['defense']['name']} has no strength to vary. Set defense.eps=0.")
     if placement.wants_ranks(cfg["trainer"]):
         raise UserError("The analysis runs on one device. Train the victim first with trainer=ddp until=victim.")
 

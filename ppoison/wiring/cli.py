@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any, ClassVar
 
 import hydra
-from hydra.errors import HydraException
+from hydra.errors import HydraException, OverrideParseException
 from hydra.experimental.callback import Callback
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
@@ -99,6 +99,8 @@ def _hydra_errors() -> Iterator[None]:
                 require(f"hydra_plugins.{module}", extra, "This launcher")
         if isinstance(error.__cause__, OmegaConfBaseException):
             message += "\nCheck the spelling: --cfg job lists the keys."
+        if isinstance(error, OverrideParseException):
+            message += """\nA value with =, ~, brackets, spaces or accents needs two pairs of quotes: "key='value'"."""
         raise UserError(message) from error
 
 

@@ -1,8 +1,12 @@
 """How a job is named, and which of its settings go into its result."""
 
+from typing import Any
+
 from ppoison.data import Images, Split
-from ppoison.hashing import digest, file_digest
-from ppoison.plan import Plan
+from ppoison.hashing import code_identity, digest, file_digest
+from ppoison.models import Victim
+from ppoison.part import Part
+from ppoison.plan import Plan, Role
 from ppoison.training import Training
 from ppoison.wiring.config import Config, flatten, without
 from ppoison.wiring.planning import DATASET_HINTS, DEFENSE_HINTS
@@ -40,20 +44,38 @@ def settings(cfg: Config, plan: Plan, training: Training) -> Config:
     attack, data, checkpoint = plan.attack.build(), plan.data, plan.victim_checkpoint
 
     def own(group: str, *parts: Split | Images) -> Config:
-        """A user's files can change under the same path."""
-        return {"content": digest([each.fingerprint for each in parts])[:8]} if "path" in cfg[group] else {}
+        """A user's data can change under the same path or class."""
+        users = "path" in cfg[group] or not cfg[group]["_target_"].startswith("ppoison.")
+        return {"content": digest([each.fingerprint for each in parts])[:8]} if users else {}
 
+    defense = without(cfg["defense"], ("eps", *DEFENSE_HINTS)) | _code(plan.defense)
+    if plan.victim_training.target is not Victim:
+        defense["training"] = cfg["defense"]["training"] | {"code": code_identity(plan.victim_training.target)}
+    victim = cfg["victim"] | ({"checkpoint_content": file_digest(checkpoint)[:8]} if checkpoint else {})
+    outliers = cfg["outliers"] | {"source": cfg["outliers"]["name"]}
     groups = {
         "dataset": without(cfg["dataset"], DATASET_HINTS) | own("dataset", data.train, data.test),
         "queries": {} if attack.from_seeds else cfg["queries"] | own("queries", plan.pool),
-        "victim": cfg["victim"] | ({"checkpoint_content": file_digest(checkpoint)[:8]} if checkpoint else {}),
-        "defense": without(cfg["defense"], ("eps", *DEFENSE_HINTS))
-        | {"training": cfg["defense"].get("training") or {}},
-        "surrogate": cfg["surrogate"] if plan.defense.takes("surrogate") else {},
-        "outliers": {"source": cfg["outliers"]["name"], **cfg["outliers"]} if plan.outliers else {},
-        "attack": without(cfg["attack"], ("budget", "memory_mb")),
-        "attacker": without(cfg["attacker"], () if attack.trains else ("round_epochs",)),
-        "recovery": cfg["recovery"],
+        "victim": victim | _files(plan.victim),
+        "defense": defense,
+        "surrogate": cfg["surrogate"] | _files(plan.surrogate) if plan.defense.takes("surrogate") else {},
+        "outliers": outliers | own("outliers", plan.outliers) if plan.outliers else {},
+        "attack": without(cfg["attack"], ("budget", "memory_mb")) | _code(plan.attack),
+        "attacker": without(cfg["attacker"], () if attack.trains else ("round_epochs",)) | _files(plan.attacker),
+        "recovery": cfg["recovery"] | _code(plan.recovery),
         "trainer": training.identity,
     }
     return {key: value for key, value in flatten(groups).items() if not key.endswith((".name", "._target_"))}
+
+
+def _code(part: Part[Any]) -> Config:
+    """A digest of a user's own class, which can change under the same name."""
+    _, _, version = code_identity(part.target).partition("@")
+    return {"code": version[:8]} if version else {}
+
+
+def _files(role: Role) -> Config:
+    """The same for a user's network and pretrained weights."""
+    identity = role.network.identity
+    versions = {"arch_code": (identity["code"] or "").partition("@")[2], "pretrained_content": identity["pretrained"]}
+    return {key: version[:8] for key, version in versions.items() if version and isinstance(version, str)}

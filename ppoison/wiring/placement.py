@@ -68,11 +68,12 @@ def check(cfg: Config, victim_training: Part[Any], *, multirun: bool, launched_r
     if launched_ranks > 1 and not wants_ranks(trainer):
         raise UserError(f"SLURM starts {launched_ranks} tasks for this job. Add trainer=ddp, or ask for one task.")
     if getattr(victim_training.target, "single_device", False) and (
-        wants_ranks(trainer) or "16" in str(trainer["precision"])
+        wants_ranks(trainer) or "16" in str(trainer["precision"]) or trainer.get("accumulate_grad_batches", 1) != 1
     ):
         raise UserError(
-            f"defense={cfg['defense']['name']} trains on one device, in float32. Drop trainer=ddp and "
-            "trainer.precision; to use several GPUs, spread the jobs with launcher=local or launcher=slurm."
+            f"defense={cfg['defense']['name']} trains on one device, in float32, a batch a step. Drop trainer=ddp, "
+            "trainer.precision and trainer.accumulate_grad_batches; to use several GPUs, spread the jobs with "
+            "launcher=local or launcher=slurm."
         )
 
 
@@ -84,6 +85,9 @@ def placed(cfg: Config, *, shares_machine: bool) -> Iterator[Training]:
         torch.set_num_threads(int(cfg["threads"]))
     with ExitStack() as stack:
         try:
+            # A Trainer sets torch's switches, which querying needs even where every training is cached.
+            switches = {key: options[key] for key in ("deterministic", "benchmark") if key in options}
+            Trainer(accelerator="cpu", barebones=True, plugins=[LightningEnvironment()], **switches)
             if wants_ranks(where):
                 training = _start_ranks(where, options, cfg["compile"])
             else:
@@ -95,6 +99,9 @@ def placed(cfg: Config, *, shares_machine: bool) -> Iterator[Training]:
                 training = Training(device, options, cfg["compile"])
         except (MisconfigurationException, ValueError, TypeError) as error:
             raise UserError(f"trainer: {error}") from error
+        threads = torch.get_num_threads()
+        cores = f", with {threads} thread{'s' * (threads > 1)}" * (training.device.type == "cpu")
+        console.say_once(f"Running on {training.device}{cores}.")
         yield training
 
 

@@ -11,6 +11,7 @@ from torch import nn
 from ppoison.attacks import Attack
 from ppoison.console import say_once
 from ppoison.data import Dataset, Environment, Images, Shape
+from ppoison.data.decode import MOST_PIXELS
 from ppoison.data.user import UserSource
 from ppoison.defenses import Defense, NoDefense
 from ppoison.errors import UserError, flag, number, one_of, whole
@@ -47,11 +48,11 @@ def plan(cfg: Config) -> Plan:
 
     data = dataset(cfg)
     shape = data.train.images.shape
-    pool = (
-        data.train.images
-        if attack.build().from_seeds or _queries_are_the_dataset(cfg)
-        else images(cfg, "queries", shape)
-    )
+    if attack.build().from_seeds or _queries_are_the_dataset(cfg):
+        pool = data.train.images
+    else:
+        pool = images(cfg, "queries", shape)
+        _note_test_images(cfg, pool, data.test.images)
     with section("attack", cfg["attack"]):
         if cfg["attack"]["budget"] is None and attack.build().most_queries(len(pool)):
             # Repeats do not raise it, so that every thief gets the same budget.
@@ -120,6 +121,7 @@ def environment(cfg: Config) -> Environment:
     with section("data", node):
         flag("download", node["download"])
         whole("workers", node["workers"] or 0, low=0)
+        number("max_pixels", node["max_pixels"], low=1, high=MOST_PIXELS)
         options = node | {"max_pixels": whole("max_pixels", node["max_pixels"])}
         return Part(Environment, options).build(
             root=folder(cfg, "data"), cache=folder(cfg, "cache"), launch=os.environ.get(LAUNCH)
@@ -142,6 +144,19 @@ def _queries_are_the_dataset(cfg: Config) -> bool:
     return same
 
 
+def _note_test_images(cfg: Config, pool: Images, test: Images) -> None:
+    def count() -> int:
+        seen = set(pool.marks())
+        return sum(mark in seen for mark in test.marks())
+
+    own = "path" in cfg["queries"] or "path" in cfg["dataset"]
+    if own and (shared := _remembered(["shared", pool.fingerprint, test.fingerprint], count)):
+        say_once(
+            f"Warning: {shared} of the {len(test)} test images are among the queries, which overstates the "
+            "attacker's accuracy. Choose queries without them."
+        )
+
+
 def _with_eps(each: Part[T], eps: float) -> Part[T]:
     return Part(each.target, {**each.options, "eps": eps}) if each.takes("eps") else each
 
@@ -160,7 +175,9 @@ def _role(cfg: Config, name: str, data: Dataset, others: tuple[str, ...], used: 
             options["pretrained"] = False
         spec = NetworkSpec(shape=data.train.images.shape, classes=len(data.classes), **options)
         if used:
-            _remembered(["network", [getattr(spec, each.name) for each in fields(spec)]], lambda: bool(spec.initial()))
+            batch = 0 if node.get("checkpoint") else min(2, recipe.batch_size)
+            key = ["network", [getattr(spec, each.name) for each in fields(spec)], batch]
+            _remembered(key, lambda: spec.check(batch))
         return Role(spec, recipe)
 
 
