@@ -1,5 +1,6 @@
 # @package _global_
-# Every defense at every strength against every thief. The report opens with the leaderboard.
+# Defenses × strengths × recoveries; the report opens with the leaderboard.
+# It leaves out MAD's ablations, and dp_sgd, whose answers are clean and which needs an extra.
 level: 0 # picks one of the defense's own five strengths
 defense:
   eps: ${oc.select:defense.strengths.${level}}

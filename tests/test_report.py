@@ -121,7 +121,7 @@ def test_the_leaderboard(sweep, drawn):
     ]
     assert rows[7] == ("mad", "0.5", "0.9", "0.95", "unmix", "")
     assert "grad2 *" in out
-    assert "No thief who knows" not in out
+    assert "knows the defense was run against grad2." in out
     assert sweep.page.index("Leaderboard") < sweep.page.index("<img")
     assert {"mad", "worst case over thieves"} <= set(drawn[0][2])
 
@@ -150,6 +150,30 @@ def test_a_subversion_is_a_thief_of_its_own(sweep):
     assert "No thief who knows the defense" in sweep.report()
     thieves = [row["thief"] for row in sweep.rows("points")]
     assert thieves == ["naive", "naive (attack.repeats=5)", "naive (attacker.arch=a_cnn)"]
+
+
+def test_a_thief_who_could_do_nothing_is_no_audit(sweep):
+    sweep.job(recovery="unmix", l1_targets=0.01)
+    sweep.job(recovery="unmix", l1_targets=0.5, defense="reverse_sigmoid")
+    assert "was run against reverse_sigmoid." in sweep.report()
+
+
+def test_each_victim_has_its_own_board(sweep):
+    for epochs, recovery, changes in itertools.product([1, 9], ["none", "unmix"], [{}, PLAIN]):
+        sweep.job(recovery=recovery, attacker_acc=epochs / 10, **{"victim.epochs": epochs}, **changes)
+    sweep.report()
+    figures = {(row["panel"], row["worst_acc"]) for row in sweep.rows("leaderboard") if row["worst_acc"]}
+    assert len(figures) == len({panel for panel, _ in figures}) == 2
+
+
+def test_labels_only_is_not_inferred_where_answers_steer_the_queries(sweep):
+    sweep.job(attack="jbda", recovery="argmax", **PLAIN, **{"attacker.round_epochs": 1})
+    assert re.search(r"\(labels only\) +not run", sweep.report())
+
+
+def test_a_defense_that_only_retrains_is_not_taken_for_none(sweep):
+    sweep.job(defense="mine", **PLAIN, **{"defense.training.code": "mine.Smoothed"})
+    assert "mine †" in sweep.report()
 
 
 def test_a_retrained_victim_is_not_its_own_yardstick(sweep):

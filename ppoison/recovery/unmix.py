@@ -29,7 +29,8 @@ _SAMPLE = 2000
 class Unmix(Recovery):
     """Takes ε from the defense's settings if it bounds a distance, else (or if `read_eps`) from the answers.
 
-    Answers that show no such step are left as they are.
+    Answers from which no ε can be read are left as they are. A defense that bounds a distance is taken to
+    have gone all the way to it, so against one that does not, this thief can do worse than the naive one.
     """
 
     read_eps: bool = False

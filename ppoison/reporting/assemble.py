@@ -54,7 +54,7 @@ def report(
     template = Path(__file__).with_name("page.html.j2").read_text(encoding="utf-8")
     page = jinja2.Template(template, autoescape=True, trim_blocks=True).render(
         count=len(jobs),
-        caution=tables.CAUTION if panels and all(panel.unaudited for panel in panels) else "",
+        cautions=tables.cautions(sorted({name for panel in panels for name in panel.unaudited})),
         boards=board_tables,
         tables=point_tables,
         problems=problem_table,

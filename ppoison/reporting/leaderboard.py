@@ -24,19 +24,25 @@ class Entry:
 @dataclass(frozen=True)
 class Board:
     panel: Panel
+    title: str
     limit: str
     entries: list[Entry]
 
 
 def boards(panel: Panel, max_accuracy_loss: float, max_l1: float) -> list[Board]:
-    """One board for each limit. `max_accuracy_loss` is in points."""
+    """One board for each victim and limit. `max_accuracy_loss` is in points."""
     limits: dict[str, Callable[[Setting], float]] = {
         f"accuracy loss ≤ {max_accuracy_loss:g} point{'s' * (max_accuracy_loss != 1)}": lambda setting: (
             panel.accuracy_loss(setting) - max_accuracy_loss / 100
         ),
         f"mean L1 ≤ {max_l1:g}": lambda setting: setting.utility["l1_test"] - max_l1,
     }
-    return [Board(panel, limit, _ranked(panel, excess) + _yardsticks(panel)) for limit, excess in limits.items()]
+    return [
+        Board(panel, panel.title + victim, limit, _ranked(own, excess) + _yardsticks(own))
+        for victim, settings in group(panel.settings, lambda setting: setting.victim).items()
+        for own in [replace(panel, settings=settings)]
+        for limit, excess in limits.items()
+    ]
 
 
 def untested(panel: Panel, setting: Setting) -> tuple[str, ...]:
@@ -63,7 +69,7 @@ def _ranked(panel: Panel, excess: Callable[[Setting], float]) -> list[Entry]:
 def _yardsticks(panel: Panel) -> list[Entry]:
     plain = panel.undefended()
     labels = next((each for each in panel.settings if each.defense == _LABELS_ONLY), None)
-    if labels is None and plain and (point := plain.points.get("argmax")):
+    if labels is None and plain and not panel.adaptive and (point := plain.points.get("argmax")):
         # A thief who keeps only the labels of clean answers has just what that defense would give.
         point = replace(point, mean=point.mean | {"l1_test": float("nan"), "l1_queries": float("nan")})
         labels = replace(plain, points={panel.naive or "argmax": point})

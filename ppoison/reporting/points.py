@@ -35,13 +35,17 @@ class Point:
 
 @dataclass(frozen=True)
 class Setting:
-    """`defense` is the config group's name. `curve` adds the options that set it apart from its namesakes."""
+    """`defense` is the config group's name. `curve` adds the options that set it apart from its namesakes.
+
+    It is `audited` if a thief who knows the defense was run, and had a way to act on its answers.
+    """
 
     defense: str
     curve: str
     eps: float
     victim: str
     retrains: bool
+    audited: bool
     points: dict[str, Point]
 
     @property
@@ -57,13 +61,14 @@ class Setting:
 
 @dataclass(frozen=True)
 class Panel:
-    """`naive` is the thief with no countermeasure, if that one was run."""
+    """`naive` is the thief with no countermeasure, if that one was run. `adaptive` queries depend on the answers."""
 
     family: str
     budget: int
     chance: float | None
     thieves: list[str]
     naive: str | None
+    adaptive: bool
     settings: list[Setting]
 
     @property
@@ -82,10 +87,10 @@ class Panel:
         return max((each.utility["victim_acc"] for each in plain), default=nan) - setting.utility["defender_acc"]
 
     @property
-    def unaudited(self) -> bool:
-        """Whether it has a defense, and no thief who knows it."""
-        informed = any(thief.partition(" ")[0] not in ("naive", "argmax") for thief in self.thieves)
-        return not informed and any(each.defense != UNDEFENDED for each in self.settings)
+    def unaudited(self) -> list[str]:
+        """The defenses that met no thief who knows them."""
+        audited = {each.defense for each in self.settings if each.audited}
+        return sorted({each.defense for each in self.settings} - audited - {UNDEFENDED})
 
 
 def group(items: Iterable[T], key: Callable[[T], H]) -> dict[H, list[T]]:
@@ -120,7 +125,8 @@ def _panels(family: str, results: list[Result]) -> Iterable[Panel]:
                 curve,
                 eps,
                 victim(same[0]),
-                any(key.startswith("defense.training.") for key in same[0]),
+                _retrains(same[0]),
+                any(map(_is_informed, same)),
                 {name: _average(runs) for name, runs in group(same, thief).items()},
             )
             for (defense, curve, eps), same in group(
@@ -131,7 +137,18 @@ def _panels(family: str, results: list[Result]) -> Iterable[Panel]:
         thieves = sorted({thief(each) for each in members}, key=lambda name: (not name.startswith("naive"), name))
         classes = members[0].get("classes")
         chance = 1 / classes if isinstance(classes, int) and classes > 0 else None
-        yield Panel(family, budget, chance, thieves, thieves[0] if thieves[0].startswith("naive") else None, settings)
+        naive = thieves[0] if thieves[0].startswith("naive") else None
+        yield Panel(family, budget, chance, thieves, naive, "attacker.round_epochs" in members[0], settings)
+
+
+def _retrains(result: Result) -> bool:
+    return any(key.startswith("defense.training.") for key in result)
+
+
+def _is_informed(result: Result) -> bool:
+    """`unmix` leaves the answers of a defense that it cannot undo as they are, and so proves nothing of it."""
+    idle = result["recovery"] == "unmix" and abs(result.get("l1_targets", nan) - result["l1_queries"]) < 1e-4
+    return not idle and result["recovery"] not in ("none", "argmax")
 
 
 def _name_files(result: Result) -> Result:
@@ -141,9 +158,9 @@ def _name_files(result: Result) -> Result:
 
 
 def _merge_undefended(result: Result) -> Result:
-    """Every defense at zero strength is the same experiment. One that has no strength still moves answers."""
+    """Every defense at zero strength is the same experiment. One that has no strength still changes something."""
     no_strength = result["defense"] in ("topk", "rounding", "argmax") or result["l1_test"] or result["l1_queries"]
-    if result["defense"] != UNDEFENDED and (result["eps"] or no_strength):
+    if result["defense"] != UNDEFENDED and (result["eps"] or no_strength or _retrains(result)):
         return result
     plain = {key: value for key, value in result.items() if not key.startswith(_DEFENSE)}
     return plain | {"defense": UNDEFENDED, "eps": 0.0}

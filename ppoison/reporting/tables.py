@@ -9,7 +9,6 @@ from ppoison.reporting.leaderboard import Board, untested
 from ppoison.reporting.points import Panel, Point, Setting
 from ppoison.reporting.results import Problem
 
-CAUTION = "No thief who knows the defense was run, and one may do far better: try -m +sweeps=audit."
 _PARTIAL, _RETRAINED = "*", "†"
 _NOTES = {
     _PARTIAL: "Some thieves were not run against this setting, so its worst case may be worse.",
@@ -22,20 +21,26 @@ class Table:
     title: str
     columns: Sequence[str]
     rows: Sequence[Sequence[str]]
-    unaudited: bool = False
+    unaudited: Sequence[str] = ()
 
     @property
     def notes(self) -> list[str]:
         """What its marks mean, and what it leaves out."""
         used = {word for row in self.rows for cell in row for word in cell.split()[1:]}
-        return [f"{mark} {note}" for mark, note in _NOTES.items() if mark in used] + [CAUTION] * self.unaudited
+        return [f"{mark} {note}" for mark, note in _NOTES.items() if mark in used] + cautions(self.unaudited)
 
     def __str__(self) -> str:
         lines = [[printable(cell) for cell in row] for row in (self.columns, *self.rows)]
         widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
         lines.insert(1, ["-" * width for width in widths])
         body = ["  ".join(map(str.ljust, line, widths)).rstrip() for line in lines]
-        return "\n".join([printable(self.title), *body, *self.notes])
+        return "\n".join([printable(self.title), *body, *map(printable, self.notes)])
+
+
+def cautions(unaudited: Sequence[str]) -> list[str]:
+    """A warning about these defenses, if there are any."""
+    warning = "No thief who knows the defense was run against {}. One may do far better: try -m +sweeps=audit."
+    return [warning.format(", ".join(unaudited))] if unaudited else []
 
 
 def printable(text: str) -> str:
@@ -101,12 +106,12 @@ def board_table(board: Board) -> Table:
             ]
         )
     columns = ["defense", "best eps", "defender %", "L1", "naive %", "worst case %", "by", "seeds"]
-    return Table(f"{board.panel.title}: {board.limit}", columns, rows, board.panel.unaudited)
+    return Table(f"{board.title}: {board.limit}", columns, rows, board.panel.unaudited)
 
 
 def board_records(board: Board) -> Iterator[dict[str, Any]]:
     for entry in board.entries:
-        record: dict[str, Any] = {"panel": board.panel.title, "limit": board.limit, "defense": entry.name}
+        record: dict[str, Any] = {"panel": board.title, "limit": board.limit, "defense": entry.name}
         if setting := entry.setting:
             naive, l1 = setting.points.get(board.panel.naive or ""), setting.utility["l1_test"]
             record |= {
