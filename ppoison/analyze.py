@@ -6,6 +6,7 @@ from ppoison.wiring import cli
 
 
 def task(cfg: DictConfig) -> None:
+    cli.import_stack()
     from ppoison.wiring import analysis
 
     analysis.run(cfg)

@@ -7,6 +7,7 @@ from ppoison.wiring import cli
 
 def task(cfg: DictConfig) -> None:
     # Launchers pickle this function with its globals, and --help should not wait for Lightning.
+    cli.import_stack()
     from ppoison.wiring import job
 
     job.run(cfg)

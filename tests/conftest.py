@@ -12,7 +12,9 @@ from hypothesis import settings
 
 from ppoison import console
 from ppoison.data import Environment
+from ppoison.wiring import cli
 
+cli.import_stack()
 torch.set_num_threads(1)  # figures repeat exactly only at the same thread count
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")

@@ -5,11 +5,15 @@ import json
 import os
 import subprocess
 import sys
-from contextlib import redirect_stderr, redirect_stdout
+from contextlib import contextmanager, redirect_stderr, redirect_stdout
 from dataclasses import dataclass
+from functools import cache
 from importlib import import_module
 from pathlib import Path
 from unittest import mock
+
+from hydra._internal import config_loader_impl
+from hydra._internal.core_plugins.basic_sweeper import BasicSweeper
 
 ROOT = Path(__file__).parents[1]
 SMALL = {
@@ -26,6 +30,17 @@ SMALL = {
     "report": False,
 }
 OFFLINE = {"data.download": False, "logger": "csv"}
+
+
+@contextmanager
+def quick_hydra():
+    """Composing is most of a small job. Parse each file once a command, and drop the check that preflight repeats."""
+    parsed_once = cache(config_loader_impl.CachingConfigRepository)
+    with (
+        mock.patch.object(config_loader_impl, "CachingConfigRepository", parsed_once),
+        mock.patch.object(BasicSweeper, "validate_batch_is_legal"),
+    ):
+        yield
 
 
 @dataclass
@@ -75,7 +90,8 @@ class Project:
         arguments, outputs = self.arguments(line, small)
         module = import_module(f"ppoison.{command}")
         config = "config" if command == "run" else command
-        return self._checked(call(lambda: module.cli.main(module.task, config), arguments, outputs), ok)
+        with quick_hydra():
+            return self._checked(call(lambda: module.cli.main(module.task, config), arguments, outputs), ok)
 
     def spawn(self, line="", *, prefix=(), small=True, ok=True, python=sys.executable, env=None):
         """In a process of its own."""

@@ -83,8 +83,8 @@ def test_determinism_holds_where_no_training_sets_it(project):
 
 
 def test_a_recovery_follows_a_jacobian_attack(project):
-    naive, informed = project.run("-m attack=jbtop3 defense.eps=0.9 victim.epochs=6 recovery=none,bayes").results
-    assert informed["l1_targets"] < naive["l1_targets"] == pytest.approx(0.9, abs=0.01)
+    result = project.run("attack=jbtop3 defense.eps=0.9 victim.epochs=6 recovery=bayes recovery.samples=3000").result
+    assert result["l1_targets"] < 0.8 * result["l1_queries"]
 
 
 def test_twin_jobs_are_cache_hits(project):

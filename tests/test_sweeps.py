@@ -2,7 +2,7 @@ import itertools
 
 import pytest
 import yaml
-from harness import ROOT
+from harness import ROOT, quick_hydra
 from hydra import compose, initialize_config_dir
 from hydra.core.global_hydra import GlobalHydra
 from hydra.types import RunMode
@@ -40,7 +40,8 @@ def check(cfg):
 def test_every_job_of_every_sweep_composes(hydra, dataset, sweep):
     overrides = [f"+sweeps={sweep}", f"dataset={dataset}", *["dataset.path=mine"] * (dataset in ("folder", "npz"))]
     master = GlobalHydra.instance().config_loader().load_configuration("config", overrides, RunMode.MULTIRUN)
-    jobs = [check(job) for job in preflight.jobs(master)]
+    with quick_hydra():
+        jobs = [check(job) for job in preflight.jobs(master)]
     assert len(set(jobs)) == len(jobs) >= 4
 
 
@@ -50,7 +51,9 @@ def test_the_preflight_sees_the_jobs_that_hydra_composes(hydra):
     axes = [
         [f"{key}={value}" for value in values.split(",")] for key, values in (each.split("=") for each in overrides)
     ]
-    assert list(preflight.jobs(master)) == [resolve(compose("config", list(job))) for job in itertools.product(*axes)]
+    with quick_hydra():
+        seen = list(preflight.jobs(master))
+    assert seen == [resolve(compose("config", list(job))) for job in itertools.product(*axes)]
 
 
 def test_the_agents_jobs_compose(hydra):

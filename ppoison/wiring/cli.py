@@ -1,11 +1,14 @@
 """Starts Hydra, and ends a command with a short message where the input is at fault."""
 
+import gc
 import os
 import traceback
 import uuid
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from datetime import datetime
+from functools import cache
+from importlib import import_module
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -44,6 +47,17 @@ def main(task: Callable[[DictConfig], None], config_name: str = "config") -> Non
         _report()
 
 
+@cache
+def import_stack() -> None:
+    """Import torch and Lightning. Kept out of the collector's sight, their objects cost a quarter less time."""
+    gc.disable()
+    try:
+        import_module("ppoison.wiring.job")
+        gc.freeze()
+    finally:
+        gc.enable()
+
+
 class Checks(Callback):
     """Runs in the launching process. It exits by itself, since Hydra swallows a callback's errors."""
 
@@ -56,6 +70,7 @@ class Checks(Callback):
                 raise UserError("A launcher starts only the jobs of a multirun. Add -m, even for a single job.")
 
     def on_multirun_start(self, config: DictConfig, **kwargs: Any) -> None:
+        import_stack()
         from ppoison.wiring import preflight
 
         try:
