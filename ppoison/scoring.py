@@ -13,14 +13,15 @@ from ppoison.server import Server
 @torch.no_grad()
 def score(server: Server, attacker: nn.Module, test: Split) -> dict[str, float]:
     """Accuracies as fractions, and the answers' distortion. Fidelity is agreement with the clean victim."""
-    labels = []
+    labels, done = torch.empty(3, len(test.images), dtype=torch.int64), 0
     with progress("scoring", len(test.images), "image") as bar:
         for pixels in test.images.batches(server.device):
             x = to_float(pixels)
             outputs = (*server.respond(x), attacker(x).cpu())
-            labels.append(torch.stack([each.argmax(1) for each in outputs]))
+            labels[:, done : done + len(x)] = torch.stack([each.argmax(1) for each in outputs])
+            done += len(x)
             bar.update(len(x))
-    victim, defender, stolen = torch.cat(labels, 1)
+    victim, defender, stolen = labels
     classes = outputs[0].shape[1]
     return {
         "victim_acc": agreement(victim, test.labels, classes),

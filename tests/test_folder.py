@@ -254,6 +254,7 @@ def net(num_classes):
     measure = (
         "import resource, subprocess, sys; subprocess.run(sys.argv[1:], check=True); print(resource.getrusage(-1)[2])"
     )
+    project.spawn(f"{line} until=victim")  # or the first peak would be that of indexing the folder
     peaks = []
     for budget in (1000, 10_000):
         outcome = project.spawn(f"{line} attack.budget={budget}", prefix=[sys.executable, "-c", measure])

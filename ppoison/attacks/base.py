@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from ppoison.blackbox import BlackBox
 from ppoison.data import Images, TransferSet
 from ppoison.data.augment import AUGMENTATIONS
-from ppoison.data.images import inference_batch, to_float
+from ppoison.data.images import collect, inference_batch, to_float
 from ppoison.errors import UserError, flag, whole
 from ppoison.hashing import generator
 
@@ -87,6 +87,6 @@ class Attack:
             generator(seed, "ask", api.used),
         )
         batches = images.stream(owners.split(inference_batch(images.shape)))
-        answers = torch.cat([api(augment(to_float(pixels), rng)) for pixels in batches])
+        answers = collect((api(augment(to_float(pixels), rng)) for pixels in batches), len(owners))
         totals = answers.new_zeros(len(images), answers.shape[1]).index_add_(0, owners, answers)
         return totals / owners.bincount()[:, None]

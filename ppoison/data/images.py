@@ -1,7 +1,7 @@
 """Collections of uint8 images, read by index, and their adaptation to a victim's shape."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from functools import cached_property
 from math import prod
 
@@ -67,7 +67,7 @@ class Images(ABC):
 
     def load(self) -> Tensor:
         """All the images as one tensor."""
-        return torch.cat(list(self.batches()))
+        return collect(self.batches(), len(self))
 
 
 class TensorImages(Images):
@@ -138,6 +138,17 @@ class _Adapted(Images):
 def moved(batches: Sequence[Tensor], device: torch.device) -> Sequence[Tensor]:
     """Batches of indices on a device, in one copy, so that no step waits for its own."""
     return torch.cat(list(batches)).to(device).split([len(batch) for batch in batches]) if batches else batches
+
+
+def collect(batches: Iterable[Tensor], rows: int) -> Tensor:
+    """The batches as one tensor. Kept in a list, small ones would pin the freed images between them in the heap."""
+    whole, done = torch.empty(0), 0
+    for batch in batches:
+        if not done:
+            whole = batch.new_empty(rows, *batch.shape[1:])
+        whole[done : done + len(batch)] = batch
+        done += len(batch)
+    return whole[:done]
 
 
 def inference_batch(shape: Shape) -> int:

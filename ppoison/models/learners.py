@@ -73,16 +73,17 @@ class Learner(LightningModule):
 
     def training_step(self, batch: tuple[Tensor, Tensor], batch_index: int) -> Tensor:
         loss = self.loss(*batch)
-        self._losses.append(loss.detach())  # read once an epoch, so that no step waits for the device
+        self._total += loss.detach()  # read once an epoch, so that no step waits for the device
+        self._steps += 1
         return loss
 
     def on_train_epoch_start(self) -> None:
-        self._losses: list[Tensor] = []
+        self._total, self._steps = torch.zeros((), device=self.device), 0
         self._lr = self.trainer.optimizers[0].param_groups[0]["lr"]
 
     def finish_epoch(self) -> None:
         """Record the epoch, or stop if it diverged."""
-        loss = self.trainer.strategy.reduce(torch.stack(self._losses).float().mean(), reduce_op="mean")
+        loss = self.trainer.strategy.reduce(self._total / self._steps, reduce_op="mean")
         if not torch.stack([loss.isfinite(), *(each.isfinite().all() for each in self.parameters())]).all():
             raise Diverged(
                 f"{type(self).__name__} training diverged in epoch {self.current_epoch + 1}: the loss or the weights "

@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ppoison.data.images import Images, Shape, to_float
+from ppoison.data.images import Images, Shape, collect, to_float
 from ppoison.errors import UserError, number
 from ppoison.hashing import code_identity, file_digest, seeded
 from ppoison.models import weights
@@ -209,4 +209,5 @@ def device_of(network: nn.Module) -> torch.device:
 @torch.no_grad()
 def predict(network: nn.Module, images: Images) -> Tensor:
     """A network's posteriors (N×K), on the CPU."""
-    return torch.cat([network(to_float(x)).float().softmax(1).cpu() for x in images.batches(device_of(network))])
+    posteriors = (network(to_float(x)).float().softmax(1) for x in images.batches(device_of(network)))
+    return collect(posteriors, len(images)).cpu()
