@@ -38,7 +38,7 @@ def boards(panel: Panel, max_accuracy_loss: float, max_l1: float) -> list[Board]
         f"mean L1 ≤ {max_l1:g}": lambda setting: setting.utility["l1_test"] - max_l1,
     }
     return [
-        Board(panel, panel.title + victim, limit, _ranked(own, excess) + _yardsticks(own))
+        Board(own, panel.title + victim, limit, _ranked(own, excess) + _yardsticks(own))
         for victim, settings in group(panel.settings, lambda setting: setting.victim).items()
         for own in [replace(panel, settings=settings)]
         for limit, excess in limits.items()
