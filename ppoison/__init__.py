@@ -2,11 +2,15 @@
 
 from typing import TYPE_CHECKING, Any
 
+from ppoison import moved
+
 if TYPE_CHECKING:
     from ppoison.defenses import DefendedModel
 
 __version__ = "0.1.0"
 __all__ = ["DefendedModel"]
+
+moved.install()
 
 
 def __getattr__(name: str) -> Any:
@@ -15,4 +19,4 @@ def __getattr__(name: str) -> Any:
         from ppoison.defenses import DefendedModel
 
         return DefendedModel
-    raise AttributeError(f"module 'ppoison' has no attribute {name!r}")
+    return moved.attribute(__name__, name)

@@ -7,9 +7,9 @@ from ppoison.wiring import cli
 
 def task(cfg: DictConfig) -> None:
     cli.import_stack()
-    from ppoison.wiring import analysis
+    from ppoison.wiring import analysis_job
 
-    analysis.run(cfg)
+    analysis_job.run(cfg)
 
 
 if __name__ == "__main__":

@@ -18,9 +18,9 @@ def main() -> None:
 
     import torch
 
-    from ppoison.allocator import reuse_freed_memory
     from ppoison.benchmarks import suites
     from ppoison.benchmarks.timing import Bench
+    from ppoison.runtime.allocator import reuse_freed_memory
 
     with exit_on_user_error():
         names = [one_of("SUITE", name, _SUITES) for name in args.suites or _DEFAULT]

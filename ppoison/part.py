@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any, Generic, TypeVar
 
 from ppoison.errors import UserError, some
-from ppoison.hashing import code_identity
+from ppoison.store.hashing import code_identity
 
 T = TypeVar("T", covariant=True)
 

@@ -10,8 +10,8 @@ import torch
 from harness import Project
 from hypothesis import settings
 
-from ppoison import console
 from ppoison.data import Environment
+from ppoison.runtime import console
 from ppoison.wiring import cli
 
 cli.import_stack()

@@ -7,8 +7,8 @@ from harness import call, wandb_runs
 from test_mad import residual
 
 from ppoison import bench
-from ppoison.angular import deviation
-from ppoison.server import Server
+from ppoison.api.server import Server
+from ppoison.experiment.analysis import deviation
 from ppoison.tracking.to_wandb import client
 
 SHORT = "analysis.white_box.steps=20 analysis.black_box.epochs=2"

@@ -6,8 +6,8 @@ import torch
 import torch.nn.functional as F
 from torch import nn
 
+from ppoison.api.blackbox import BlackBox, BudgetExceeded
 from ppoison.attacks import JBDA, JBSelf, JBTop3, Knockoff, Thief, jacobian
-from ppoison.blackbox import BlackBox, BudgetExceeded
 from ppoison.data import TensorImages
 from ppoison.errors import UserError
 

@@ -8,10 +8,10 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 import torch
 
-from ppoison.cache import Cache
-from ppoison.devices import claim, visible_gpus
 from ppoison.errors import UserError
-from ppoison.hashing import digest
+from ppoison.runtime.devices import claim, visible_gpus
+from ppoison.store.cache import Cache
+from ppoison.store.hashing import digest
 
 
 class Builder:
@@ -84,8 +84,8 @@ def test_a_dead_jobs_lock_frees_itself(tmp_path):
     (path,) = tmp_path.glob("stage/*.pt")
     path.unlink()
     hold = f"""
-import pathlib, time, ppoison.files
-with ppoison.files.locked(pathlib.Path({str(path.with_suffix(".lock"))!r}), ""):
+import pathlib, time, ppoison.store.files
+with ppoison.store.files.locked(pathlib.Path({str(path.with_suffix(".lock"))!r}), ""):
     print(flush=True)
     time.sleep(60)
 """

@@ -5,9 +5,10 @@ from pathlib import Path
 import torch
 from harness import call
 
-from ppoison import report, storage
+from ppoison import report
 from ppoison.data import TensorImages
 from ppoison.models import NetworkSpec, predict, weights
+from ppoison.store import storage
 
 FORMAT_1 = Path(__file__).parent / "data/format_1"
 

@@ -165,8 +165,8 @@ def test_mad_matches_an_explicit_jacobian(jacobian, keep_argmax):
 @pytest.mark.parametrize("extra", EXTRAS)
 @pytest.mark.parametrize("frozen", [False, True])
 def test_the_gram_matrix_is_right_for_any_layer(extra, frozen):
-    from ppoison.defenses.angles import GramAngles
-    from ppoison.defenses.jacobian import logit_gram
+    from ppoison.defenses.mad_jacobian import logit_gram
+    from ppoison.defenses.mad_objective import GramAngles
 
     network, x, y = residual(extra)
     g = torch.stack([oracles.jacobian(network, image) for image in x])

@@ -24,7 +24,7 @@ from ppoison.models import (
     weights,
 )
 from ppoison.models.architectures import ARCHITECTURES
-from ppoison.training import Training
+from ppoison.models.trainer import Training
 
 
 class Own(nn.Module):

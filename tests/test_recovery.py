@@ -6,10 +6,10 @@ from torch import nn
 
 from ppoison.data import Glyphs, MNISTSample
 from ppoison.defenses import MAD, NoDefense, ReverseSigmoid
+from ppoison.experiment.scoring import mean_l1
 from ppoison.models import NetworkSpec, Recipe, Victim, predict
+from ppoison.models.trainer import Training
 from ppoison.recovery import ArgmaxRecovery, Bayes, Denoise, Evidence, Unmix
-from ppoison.scoring import mean_l1
-from ppoison.training import Training
 
 
 @pytest.fixture(scope="module")

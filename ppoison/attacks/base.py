@@ -9,12 +9,12 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor, nn
 
-from ppoison.blackbox import BlackBox
+from ppoison.api.blackbox import BlackBox
 from ppoison.data import Images, TransferSet
 from ppoison.data.augment import AUGMENTATIONS
 from ppoison.data.images import collect, inference_batch, to_float
 from ppoison.errors import UserError, flag, whole
-from ppoison.hashing import generator
+from ppoison.store.hashing import generator
 
 
 @dataclass(frozen=True)

@@ -11,13 +11,13 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from ppoison.api.blackbox import BlackBox
 from ppoison.attacks.base import Attack, Thief
-from ppoison.blackbox import BlackBox
 from ppoison.data import TensorImages, TransferSet
 from ppoison.data.images import inference_batch, to_float, to_uint8
 from ppoison.errors import UserError, number, whole
-from ppoison.files import cannot_write
 from ppoison.models.network import device_of
+from ppoison.store.files import cannot_write
 
 
 @dataclass(kw_only=True)

@@ -15,9 +15,9 @@ from ppoison.data import Shape, TensorImages
 from ppoison.data.images import to_uint8
 from ppoison.defenses import MAD, DefendedModel, Defense, ModelGuardW
 from ppoison.models import Attacker, Recipe
+from ppoison.models.trainer import Training
 from ppoison.recovery.simulation import plausible_posteriors
 from ppoison.reporting.tables import Table
-from ppoison.training import Training
 
 _DIGIT, _SMALL, _LARGE = (1, 28, 28), (3, 32, 32), (3, 224, 224)
 

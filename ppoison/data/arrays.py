@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 import torch
 
-from ppoison.console import say_once
 from ppoison.data.images import Images, TensorImages
 from ppoison.data.source import Dataset, ImageSource, Split, encode
 from ppoison.data.user import UserSource
 from ppoison.errors import UserError, some
+from ppoison.runtime.console import say_once
 
 # The names under which a file may hold images and their labels, in any letter case.
 _TRAIN = {

@@ -13,11 +13,11 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-from ppoison.console import progress
 from ppoison.data.source import Environment
 from ppoison.errors import UserError
-from ppoison.files import cannot_write, locked
-from ppoison.hashing import file_digest
+from ppoison.runtime.console import progress
+from ppoison.store.files import cannot_write, locked
+from ppoison.store.hashing import file_digest
 
 _ATTEMPTS = 3
 

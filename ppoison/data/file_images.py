@@ -11,12 +11,12 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader
 
-from ppoison.cache import Cache
 from ppoison.data.decode import decode
 from ppoison.data.images import CPU, Images, Shape, TensorImages, adapt
 from ppoison.data.scan import Index
 from ppoison.data.source import Environment, Split, encode
 from ppoison.errors import UserError
+from ppoison.store.cache import Cache
 
 
 class FileImages(Images):

@@ -4,7 +4,6 @@ import unicodedata
 from dataclasses import dataclass
 from pathlib import Path
 
-from ppoison.console import say_once
 from ppoison.data.download import half_extracted
 from ppoison.data.file_images import FileImages, labelled_files
 from ppoison.data.images import Images
@@ -12,6 +11,7 @@ from ppoison.data.scan import Index, is_clutter, scan
 from ppoison.data.source import Dataset
 from ppoison.data.user import UserSource
 from ppoison.errors import UserError, some
+from ppoison.runtime.console import say_once
 
 _TRAIN = ("train", "training")
 _TEST = ("test", "testing", "val", "valid", "validation")  # in order of preference

@@ -15,7 +15,7 @@ from ppoison.data.download import Remote, reading
 from ppoison.data.images import TensorImages
 from ppoison.data.source import Dataset, ImageSource, Split, encode
 from ppoison.errors import UserError, one_of
-from ppoison.files import atomic, locked
+from ppoison.store.files import atomic, locked
 
 
 def _remotes(base: str, *md5s: str) -> tuple[Remote, ...]:

@@ -9,7 +9,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ppoison.hashing import digest, generator
+from ppoison.store.hashing import digest, generator
 
 Shape = tuple[int, int, int]  # channels, height, width
 

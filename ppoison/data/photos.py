@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import ClassVar
 
-from ppoison.console import say_once
 from ppoison.data.download import Remote, half_extracted
 from ppoison.data.file_images import FileImages, labelled_files
 from ppoison.data.folder import classes_by_folder, require_files
@@ -12,6 +11,7 @@ from ppoison.data.images import Images
 from ppoison.data.scan import scan
 from ppoison.data.source import Dataset, ImageSource, stratify
 from ppoison.errors import UserError, some, whole
+from ppoison.runtime.console import say_once
 
 
 @dataclass(kw_only=True, eq=False)

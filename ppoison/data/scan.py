@@ -15,13 +15,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ppoison import storage
-from ppoison.console import progress
 from ppoison.data.decode import SUFFIXES, UNREADABLE_SUFFIXES, decode
 from ppoison.data.source import Environment
 from ppoison.errors import UserError
-from ppoison.files import locked
-from ppoison.hashing import digest
+from ppoison.runtime.console import progress
+from ppoison.store import storage
+from ppoison.store.files import locked
+from ppoison.store.hashing import digest
 
 _CLUTTER = frozenset({"__MACOSX", "__pycache__", "@eaDir", "$RECYCLE.BIN", "lost+found"})
 _CHUNK = 1024

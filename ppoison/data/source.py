@@ -10,10 +10,10 @@ import torch
 from pytorch_lightning import LightningDataModule
 from torch import Tensor
 
+from ppoison.data.batches import TrainingData
 from ppoison.data.images import Images, Shape, to_float
-from ppoison.data.training import TrainingData
 from ppoison.errors import UserError, number, one_of, some, whole
-from ppoison.hashing import digest, generator
+from ppoison.store.hashing import digest, generator
 
 
 @dataclass(frozen=True)

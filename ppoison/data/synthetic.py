@@ -14,7 +14,7 @@ from torch import Generator, Tensor
 from ppoison.data.images import Images, TensorImages, to_float, to_uint8
 from ppoison.data.source import ImageSource
 from ppoison.errors import whole
-from ppoison.hashing import generator
+from ppoison.store.hashing import generator
 
 _SIDE, _BOX = 28, 20  # as in MNIST
 _FONTS = (

@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor, nn
 
-from ppoison.defenses.angles import Angles, CentredAngles, GramAngles, best_set
 from ppoison.defenses.base import Defense, check_scores, one_hot
 from ppoison.defenses.distances import DISTANCES, step_toward
-from ppoison.defenses.jacobian import logit_gram
+from ppoison.defenses.mad_jacobian import logit_gram
+from ppoison.defenses.mad_objective import Angles, CentredAngles, GramAngles, best_set
 from ppoison.errors import UserError, flag, one_of
 
 _MARGIN = 1e-5  # by which MAD-argmax's vertices keep the top class first

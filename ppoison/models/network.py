@@ -13,10 +13,10 @@ from torch import Tensor, nn
 
 from ppoison.data.images import Images, Shape, collect, to_float
 from ppoison.errors import UserError, number
-from ppoison.hashing import code_identity, file_digest, seeded
 from ppoison.models import weights
 from ppoison.models.architectures import ARCHITECTURES
 from ppoison.part import Part
+from ppoison.store.hashing import code_identity, file_digest, seeded
 
 _LAYERS = (nn.Linear, nn.Conv2d)
 _RESCALING = ("googlenet", "inception_v3")

@@ -10,8 +10,8 @@ import torch
 from safetensors.torch import load_file
 from torch import Tensor, nn
 
-from ppoison.console import say_once
 from ppoison.errors import UserError, some
+from ppoison.runtime.console import say_once
 
 State = dict[str, Tensor]
 

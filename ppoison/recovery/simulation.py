@@ -13,8 +13,8 @@ from torch import Tensor, nn
 
 from ppoison.data.images import inference_batch, to_float
 from ppoison.errors import number, whole
-from ppoison.hashing import derive_seed, generator, seeded
 from ppoison.recovery.base import Evidence, Recovery
+from ppoison.store.hashing import derive_seed, generator, seeded
 
 
 def plausible_posteriors(count: int, classes: int, seed: int) -> Tensor:

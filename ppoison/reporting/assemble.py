@@ -9,8 +9,8 @@ from typing import Any
 import jinja2
 
 from ppoison.errors import number
-from ppoison.files import atomic, write_csv
 from ppoison.reporting import leaderboard, plots, points, results, tables
+from ppoison.store.files import atomic, write_csv
 
 _CONSOLE_ROWS = 60
 

@@ -10,7 +10,7 @@ import matplotlib
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ppoison.files import atomic
+from ppoison.store.files import atomic
 
 _STYLE = {"text.parse_math": False, "font.size": 9, "axes.spines.top": False, "axes.spines.right": False}
 _WIDTH, _HEIGHT = 5.6, 4.2  # of a panel, in inches

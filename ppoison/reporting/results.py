@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from ppoison.errors import UserError
-from ppoison.files import check_version
+from ppoison.store.files import check_version
 
 Result = dict[str, Any]
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 
-from ppoison.files import write_csv
+from ppoison.store.files import write_csv
 from ppoison.tracking.base import Row, RunInfo, Tracker
 
 

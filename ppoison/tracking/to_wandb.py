@@ -9,8 +9,8 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-from ppoison.console import say_once
 from ppoison.errors import UserError, one_of
+from ppoison.runtime.console import say_once
 from ppoison.tracking.base import Row, RunInfo, Tracker
 
 

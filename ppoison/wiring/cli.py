@@ -120,7 +120,7 @@ def _hydra_errors() -> Iterator[None]:
 
 
 def _workers() -> int:
-    from ppoison.devices import default_workers
+    from ppoison.runtime.devices import default_workers
 
     return default_workers()
 

@@ -3,11 +3,11 @@
 from typing import Any
 
 from ppoison.data import Images, Split
-from ppoison.hashing import code_identity, digest, file_digest
+from ppoison.experiment.plan import Plan, Role
 from ppoison.models import Victim
+from ppoison.models.trainer import Training
 from ppoison.part import Part
-from ppoison.plan import Plan, Role
-from ppoison.training import Training
+from ppoison.store.hashing import code_identity, digest, file_digest
 from ppoison.wiring.config import Config, flatten, without
 from ppoison.wiring.planning import DATASET_HINTS, DEFENSE_HINTS
 

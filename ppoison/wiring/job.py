@@ -16,13 +16,14 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
-from ppoison import __version__, console, experiment
-from ppoison.allocator import reuse_freed_memory
-from ppoison.cache import Cache
+from ppoison import __version__, experiment
 from ppoison.errors import UserError
-from ppoison.files import FORMAT_VERSION, atomic, write_json
-from ppoison.fitting import Fitter
-from ppoison.plan import Plan
+from ppoison.experiment.cached_training import Fitter
+from ppoison.experiment.plan import Plan
+from ppoison.runtime import console
+from ppoison.runtime.allocator import reuse_freed_memory
+from ppoison.store.cache import Cache
+from ppoison.store.files import FORMAT_VERSION, atomic, write_json
 from ppoison.tracking import RunInfo, Tracker
 from ppoison.wiring import LAUNCH, describe, placement, planning
 from ppoison.wiring.config import Config, flatten, resolve

@@ -15,12 +15,12 @@ from pytorch_lightning import Trainer
 from pytorch_lightning.plugins.environments import ClusterEnvironment, LightningEnvironment, SLURMEnvironment
 from pytorch_lightning.utilities.exceptions import MisconfigurationException
 
-from ppoison import console
-from ppoison.devices import claim, visible_gpus
 from ppoison.errors import UserError, flag, one_of, whole
+from ppoison.models.trainer import Training
 from ppoison.part import Part
-from ppoison.team import Team
-from ppoison.training import Training
+from ppoison.runtime import console
+from ppoison.runtime.devices import claim, visible_gpus
+from ppoison.runtime.team import Team
 from ppoison.wiring.config import Config, without
 
 _WHERE = ("accelerator", "devices", "num_nodes", "strategy")

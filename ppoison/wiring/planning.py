@@ -9,18 +9,18 @@ from typing import Any, TypeVar
 from torch import nn
 
 from ppoison.attacks import Attack
-from ppoison.console import say_once
 from ppoison.data import Dataset, Environment, Images, Shape
 from ppoison.data.decode import MOST_PIXELS
 from ppoison.data.user import UserSource
 from ppoison.defenses import Defense, NoDefense
 from ppoison.errors import UserError, flag, number, one_of, whole
 from ppoison.experiment import STOPS
-from ppoison.hashing import canonical
+from ppoison.experiment.plan import Plan, Role
+from ppoison.experiment.surrogates import INITS
 from ppoison.models import Learner, NetworkSpec, Recipe, Victim, weights
 from ppoison.part import Part
-from ppoison.plan import Plan, Role
-from ppoison.surrogates import INITS
+from ppoison.runtime.console import say_once
+from ppoison.store.hashing import canonical
 from ppoison.tracking import Tracker
 from ppoison.wiring import LAUNCH
 from ppoison.wiring.config import Config, part, section, without

@@ -8,8 +8,8 @@ from hydra.core.global_hydra import GlobalHydra
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from omegaconf import DictConfig, OmegaConf, open_dict
 
-from ppoison import console
-from ppoison.files import write_json
+from ppoison.runtime import console
+from ppoison.store.files import write_json
 from ppoison.wiring import describe, placement, planning
 from ppoison.wiring.config import Config, resolve
 

@@ -5,8 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ppoison.hashing import seeded
 from ppoison.models.network import device_of
+from ppoison.store.hashing import seeded
 
 
 class Server:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 from ppoison.reporting.canvas import colour, grid
 
 if TYPE_CHECKING:
-    from ppoison.angular import Trace
+    from ppoison.experiment.analysis import Trace
 
 
 def draw(traces: Mapping[float, "Trace"], title: str, path: Path) -> None:

@@ -9,16 +9,16 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from ppoison.console import progress
+from ppoison.api.server import Server
 from ppoison.data import Split, TrainingData
 from ppoison.data.images import to_float
 from ppoison.errors import number, whole
-from ppoison.hashing import derive_seed, seeded
+from ppoison.experiment.stages import Stages
 from ppoison.models import Network
 from ppoison.models.learners import Diverged
 from ppoison.models.network import device_of
-from ppoison.server import Server
-from ppoison.stages import Stages
+from ppoison.runtime.console import progress
+from ppoison.store.hashing import derive_seed, seeded
 
 Step = tuple[Tensor, Tensor, Tensor]  # images, clean posteriors, answers
 

@@ -7,8 +7,8 @@ from typing import Any
 
 import torch
 
-from ppoison.console import say
-from ppoison.files import FORMAT_VERSION, atomic, check_version
+from ppoison.runtime.console import say
+from ppoison.store.files import FORMAT_VERSION, atomic, check_version
 
 Entry = dict[str, Any]
 

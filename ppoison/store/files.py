@@ -12,8 +12,8 @@ from typing import Any, BinaryIO
 
 from filelock import FileLock, Timeout
 
-from ppoison.console import say
 from ppoison.errors import UserError
+from ppoison.runtime.console import say
 
 FORMAT_VERSION = 1  # of every stored file; docs/formats.md says what a change needs
 

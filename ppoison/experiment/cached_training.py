@@ -7,15 +7,15 @@ from typing import Any
 
 from torch import Tensor
 
-from ppoison.cache import Cache
 from ppoison.data import Images
-from ppoison.hashing import derive_seed, digest
+from ppoison.experiment.plan import Role
 from ppoison.models import Learner, Network
+from ppoison.models.trainer import Training
 from ppoison.part import Part
-from ppoison.plan import Role
-from ppoison.storage import Entry
+from ppoison.store.cache import Cache
+from ppoison.store.hashing import derive_seed, digest
+from ppoison.store.storage import Entry
 from ppoison.tracking import Tracker
-from ppoison.training import Training
 
 
 @dataclass(frozen=True)

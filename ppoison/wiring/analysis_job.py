@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 from omegaconf import DictConfig
 
-from ppoison.angular import BlackBox, Trace, WhiteBox
 from ppoison.errors import UserError, number, one_of
-from ppoison.files import write_json
+from ppoison.experiment.analysis import BlackBox, Trace, WhiteBox
+from ppoison.experiment.stages import Stages
 from ppoison.part import Part
-from ppoison.reporting import angles
+from ppoison.reporting import analysis_plot
 from ppoison.reporting.tables import Table
-from ppoison.stages import Stages
+from ppoison.store.files import write_json
 from ppoison.tracking import Tracker
 from ppoison.wiring import job, placement, planning
 from ppoison.wiring.config import resolve, section
@@ -47,7 +47,7 @@ def run(composed: DictConfig) -> None:
         for name, mode in modes.items():
             traces = {eps: mode.run(Stages(plan, fitter)) for eps, plan in plans.items()}
             picture = job.job_folder() / f"{name}.png"
-            angles.draw(
+            analysis_plot.draw(
                 traces,
                 f"{cfg['dataset']['name']}, {cfg['defense']['name']}, {name.replace('_', ' ')}",
                 picture,

@@ -4,10 +4,10 @@ import torch
 from torch import Tensor, nn
 from torchmetrics.classification import MulticlassStatScores
 
-from ppoison.console import progress
+from ppoison.api.server import Server
 from ppoison.data import Split
 from ppoison.data.images import to_float
-from ppoison.server import Server
+from ppoison.runtime.console import progress
 
 
 @torch.no_grad()

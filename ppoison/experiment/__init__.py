@@ -10,10 +10,10 @@ dataset ─► victim ─┐
                               utility      accuracy, fidelity
 """
 
-from ppoison.fitting import Fitter
-from ppoison.plan import Plan
-from ppoison.scoring import mean_l1, score
-from ppoison.stages import Stages
+from ppoison.experiment.cached_training import Fitter
+from ppoison.experiment.plan import Plan
+from ppoison.experiment.scoring import mean_l1, score
+from ppoison.experiment.stages import Stages
 
 STOPS = ("victim", "defense", "transfer")
 

@@ -8,12 +8,12 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from ppoison import storage
 from ppoison.errors import UserError
-from ppoison.files import FORMAT_VERSION, locked
-from ppoison.hashing import canonical, digest
-from ppoison.storage import Entry
-from ppoison.team import Team
+from ppoison.runtime.team import Team
+from ppoison.store import storage
+from ppoison.store.files import FORMAT_VERSION, locked
+from ppoison.store.hashing import canonical, digest
+from ppoison.store.storage import Entry
 
 REVISION = 1  # raise it when a change to the code changes what a stage computes
 

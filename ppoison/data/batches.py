@@ -9,7 +9,7 @@ from torch import Generator, Tensor
 
 from ppoison.data.augment import AUGMENTATIONS
 from ppoison.data.images import CPU, Images, moved, to_float
-from ppoison.hashing import generator
+from ppoison.store.hashing import generator
 
 
 class TrainingData(LightningDataModule):

@@ -8,22 +8,22 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ppoison import storage
+from ppoison.api.blackbox import BlackBox
+from ppoison.api.server import Server
 from ppoison.attacks import Thief
-from ppoison.blackbox import BlackBox
-from ppoison.console import progress, say
 from ppoison.data import Images, TensorImages, TransferSet
 from ppoison.data.images import Subset
 from ppoison.defenses import Defense
-from ppoison.fitting import Fitted, Fitter
-from ppoison.hashing import derive_seed, digest, file_digest
+from ppoison.experiment.cached_training import Fitted, Fitter
+from ppoison.experiment.plan import Plan
+from ppoison.experiment.surrogates import INITS
 from ppoison.models import Attacker, predict, weights
 from ppoison.part import Part
-from ppoison.plan import Plan
 from ppoison.recovery import Evidence
-from ppoison.server import Server
-from ppoison.storage import Entry
-from ppoison.surrogates import INITS
+from ppoison.runtime.console import progress, say
+from ppoison.store import storage
+from ppoison.store.hashing import derive_seed, digest, file_digest
+from ppoison.store.storage import Entry
 
 
 @dataclass(frozen=True)

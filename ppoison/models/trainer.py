@@ -12,13 +12,13 @@ from pytorch_lightning.plugins import CheckpointIO
 from pytorch_lightning.plugins.environments import LightningEnvironment
 from pytorch_lightning.utilities.exceptions import SIGTERMException
 
-from ppoison import storage
-from ppoison.console import progress, quieten_libraries, say
 from ppoison.data import TrainingData
 from ppoison.data.images import CPU
-from ppoison.hashing import derive_seed, seeded
 from ppoison.models import Learner
-from ppoison.team import Team
+from ppoison.runtime.console import progress, quieten_libraries, say
+from ppoison.runtime.team import Team
+from ppoison.store import storage
+from ppoison.store.hashing import derive_seed, seeded
 
 History = list[dict[str, float]]
 

@@ -10,7 +10,7 @@ from pathlib import Path
 import torch
 from filelock import FileLock, Timeout
 
-from ppoison.hashing import digest
+from ppoison.store.hashing import digest
 
 
 def visible_gpus() -> list[str]:

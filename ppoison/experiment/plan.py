@@ -33,7 +33,7 @@ class Plan:
         victim_training: The victim's LightningModule, which a defense may replace.
         victim_checkpoint: Weights to serve, in place of training a victim.
         outliers: For a victim's training that takes them.
-        surrogate_init: A key of `ppoison.surrogates.INITS`.
+        surrogate_init: A key of `ppoison.experiment.surrogates.INITS`.
         distil_size: How many of the pool's images a distilled surrogate learns from.
         round_epochs: How long an adaptive attack trains its copy in each round.
     """

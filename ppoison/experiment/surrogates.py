@@ -3,13 +3,13 @@
 from collections.abc import Callable
 from functools import partial
 
-from ppoison.console import say
 from ppoison.data.source import stratify
-from ppoison.fitting import Fitted, Fitter
-from ppoison.hashing import digest
+from ppoison.experiment.cached_training import Fitted, Fitter
+from ppoison.experiment.plan import Plan
 from ppoison.models import Misinformer, Surrogate, predict
 from ppoison.part import Part
-from ppoison.plan import Plan
+from ppoison.runtime.console import say
+from ppoison.store.hashing import digest
 
 _HELD_OUT = 500
 

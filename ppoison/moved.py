@@ -1,0 +1,54 @@
+"""The import paths of earlier releases. Each gives the very module that now holds its names."""
+
+import importlib
+import sys
+from importlib.abc import Loader, MetaPathFinder
+from importlib.machinery import ModuleSpec
+from types import ModuleType
+
+MOVED = {
+    "ppoison.allocator": "ppoison.runtime.allocator",
+    "ppoison.angular": "ppoison.experiment.analysis",
+    "ppoison.blackbox": "ppoison.api.blackbox",
+    "ppoison.cache": "ppoison.store.cache",
+    "ppoison.console": "ppoison.runtime.console",
+    "ppoison.data.training": "ppoison.data.batches",
+    "ppoison.defenses.angles": "ppoison.defenses.mad_objective",
+    "ppoison.defenses.jacobian": "ppoison.defenses.mad_jacobian",
+    "ppoison.devices": "ppoison.runtime.devices",
+    "ppoison.files": "ppoison.store.files",
+    "ppoison.fitting": "ppoison.experiment.cached_training",
+    "ppoison.hashing": "ppoison.store.hashing",
+    "ppoison.plan": "ppoison.experiment.plan",
+    "ppoison.reporting.angles": "ppoison.reporting.analysis_plot",
+    "ppoison.scoring": "ppoison.experiment.scoring",
+    "ppoison.server": "ppoison.api.server",
+    "ppoison.stages": "ppoison.experiment.stages",
+    "ppoison.storage": "ppoison.store.storage",
+    "ppoison.surrogates": "ppoison.experiment.surrogates",
+    "ppoison.team": "ppoison.runtime.team",
+    "ppoison.training": "ppoison.models.trainer",
+    "ppoison.wiring.analysis": "ppoison.wiring.analysis_job",
+}
+
+
+class _Redirect(MetaPathFinder, Loader):
+    def find_spec(self, fullname: str, path: object = None, target: object = None) -> ModuleSpec | None:
+        return ModuleSpec(fullname, self) if fullname in MOVED else None
+
+    def exec_module(self, module: ModuleType) -> None:
+        # Python hands out whatever stands in sys.modules once this returns.
+        sys.modules[module.__name__] = importlib.import_module(MOVED[module.__name__])
+
+
+def install() -> None:
+    """Let `import` find the old paths. It goes first, ahead of any file that an upgrade left behind."""
+    if not any(isinstance(finder, _Redirect) for finder in sys.meta_path):
+        sys.meta_path.insert(0, _Redirect())
+
+
+def attribute(package: str, name: str) -> ModuleType:
+    """For a package's `__getattr__`: `ppoison.cache` needed no import of its own once ppoison had loaded it."""
+    if f"{package}.{name}" not in MOVED:
+        raise AttributeError(f"module {package!r} has no attribute {name!r}")
+    return importlib.import_module(f"{package}.{name}")

@@ -1,0 +1,1 @@
+"""What is kept on disk: the cache, its files, and the digests that name them."""
