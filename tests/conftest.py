@@ -8,6 +8,7 @@ from pathlib import Path
 import pytest
 import torch
 from harness import Project
+from hydra import initialize_config_dir
 from hypothesis import settings
 
 from ppoison.data import Environment
@@ -51,3 +52,9 @@ def real_data():
     if "PPOISON_TEST_DATA" not in os.environ:
         pytest.fail("Set PPOISON_TEST_DATA to the folder that docs/contributing.md describes.")
     return Path(os.environ["PPOISON_TEST_DATA"])
+
+
+@pytest.fixture
+def hydra():
+    with initialize_config_dir(str(cli.CONF), version_base="1.3"):
+        yield

@@ -6,8 +6,8 @@ value back, which would make a GPU wait.
 
 import pytest
 import torch
-from test_defenses import PROMISES, make, queries
-from test_mad import residual
+from contracts import PROMISES, make, queries
+from networks import residual
 
 from ppoison.data import TensorImages
 from ppoison.data.augment import AUGMENTATIONS

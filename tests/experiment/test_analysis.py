@@ -4,7 +4,7 @@ import math
 import pytest
 import torch
 from harness import call, wandb_runs
-from test_mad import residual
+from networks import residual
 
 from ppoison import bench
 from ppoison.api.server import Server
@@ -57,7 +57,7 @@ def test_the_analysis_checks_its_input_first(project):
 
 @pytest.mark.slow
 def test_the_benchmark_covers_every_defense():
-    from test_defenses import PROMISES
+    from contracts import PROMISES
 
     outcome = call(bench.main, ["--quick", "overhead", "training", "solvers", "victims", "memory"])
     rows = {line.split()[0] for line in outcome.out.splitlines() if line}

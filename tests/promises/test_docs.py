@@ -7,11 +7,11 @@ import subprocess
 import sys
 
 import pytest
+from composing import check
 from harness import ROOT
 from hydra.core.global_hydra import GlobalHydra
 from hydra.types import RunMode
-from test_folder import populate
-from test_sweeps import check, hydra  # noqa: F401
+from layouts import populate
 
 from ppoison.wiring import preflight
 

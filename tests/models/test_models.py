@@ -4,11 +4,11 @@ import collections
 import pytest
 import torch
 import torchvision
+from layouts import Trap
 from omegaconf import OmegaConf
 from opacus.accountants.analysis import rdp
 from pytorch_lightning.utilities import AttributeDict
 from safetensors.torch import save_file
-from test_arrays import Trap
 from torch import nn
 
 from ppoison.data import MNISTSample, Scribbles, TensorImages

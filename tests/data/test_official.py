@@ -6,8 +6,7 @@ import pickle
 import layouts
 import numpy as np
 import pytest
-from layouts import put
-from test_arrays import Trap
+from layouts import Trap, put
 
 from ppoison.data import CIFAR10, CIFAR100, CUB200, EMNIST, MNIST, Caltech256, FashionMNIST, ImageNet, TinyImageNet
 from ppoison.errors import UserError

@@ -1,16 +1,14 @@
 """Files that released versions wrote. These fixtures never change; a new format adds a folder."""
 
-from pathlib import Path
-
 import torch
-from harness import call
+from harness import ROOT, call
 
 from ppoison import report
 from ppoison.data import TensorImages
 from ppoison.models import NetworkSpec, predict, weights
 from ppoison.store import storage
 
-FORMAT_1 = Path(__file__).parent / "data/format_1"
+FORMAT_1 = ROOT / "tests/fixtures/format_1"
 
 
 def test_a_first_format_victim_still_gives_its_transfer_sets_posteriors():

@@ -15,7 +15,7 @@ from unittest import mock
 from hydra._internal import config_loader_impl
 from hydra._internal.core_plugins.basic_sweeper import BasicSweeper
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 SMALL = {
     "dataset.train_limit": 200,
     "dataset.test_limit": 101,

@@ -26,7 +26,7 @@ def test_joblib_gives_a_serial_sweeps_figures(project):
 
 @pytest.mark.slow
 def test_joblib_shares_the_cores_and_lets_a_job_start_workers(project):
-    from test_folder import populate
+    from layouts import populate
 
     del os.environ["OMP_NUM_THREADS"]
     line = f"-m launcher=local seed=0,1 dataset=folder dataset.path={populate(project.folder / 'mine')} dataset.size=72"

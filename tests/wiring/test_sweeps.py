@@ -2,32 +2,17 @@ import itertools
 
 import pytest
 import yaml
+from composing import check
 from harness import ROOT, quick_hydra
-from hydra import compose, initialize_config_dir
+from hydra import compose
 from hydra.core.global_hydra import GlobalHydra
 from hydra.types import RunMode
 
-from ppoison.wiring import cli, planning, preflight
+from ppoison.wiring import preflight
 from ppoison.wiring.config import part, resolve
 
 SWEEPS = sorted(path.stem for path in (ROOT / "sweeps").glob("*.yaml"))
 DATASETS = sorted(path.stem for path in (ROOT / "conf/dataset").glob("*.yaml"))
-
-
-@pytest.fixture
-def hydra():
-    with initialize_config_dir(str(cli.CONF), version_base="1.3"):
-        yield
-
-
-def check(cfg):
-    """Build all that needs no data, and say which experiment this is."""
-    planning.defense_parts(cfg)
-    planning.attack_part(cfg)
-    part(cfg["recovery"]).build()
-    for group in ("dataset", "queries", "outliers"):
-        part(cfg[group], planning.DATASET_HINTS).build()
-    return repr(cfg)
 
 
 @pytest.mark.parametrize(

@@ -3,6 +3,7 @@ import pickle
 import numpy as np
 import pytest
 import torch
+from layouts import Trap
 from PIL import Image
 
 from ppoison.data import Glyphs, MNISTSample, Npz
@@ -40,11 +41,6 @@ def test_every_form_gives_the_same_data(env, form):
     data = load(env, **form)
     assert np.array_equal(data.train.images.load().permute(0, 2, 3, 1), X)
     assert (data.train.labels.tolist(), data.test.labels.tolist()) == (Y.tolist(), Y[:6].tolist())
-
-
-class Trap:
-    def __reduce__(self):
-        return open, ("sprung", "w")
 
 
 @pytest.mark.parametrize(

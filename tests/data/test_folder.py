@@ -9,28 +9,13 @@ import unicodedata
 import numpy as np
 import pytest
 import torch
+from layouts import pixels, populate, write
 from PIL import Image
 
 from ppoison.data import Folder, scan
 from ppoison.data.decode import decode
 from ppoison.data.file_images import FileImages
 from ppoison.errors import UserError
-
-
-def pixels(seed, size=(12, 12)):
-    return np.random.default_rng(seed).integers(0, 256, size, np.uint8)
-
-
-def write(path, image, **options):
-    path.parent.mkdir(parents=True, exist_ok=True)
-    image.save(path, **options)
-
-
-def populate(root, splits=("train", "test"), count=4, classes=("cat", "dog")):
-    """Grey noise, stored as RGB PNG files."""
-    for number, (split, name, i) in enumerate((s, c, i) for s in splits for c in classes for i in range(count)):
-        write(root / split / name / f"{i}.png", Image.fromarray(pixels(number)).convert("RGB"))
-    return root
 
 
 def content(root, env, **options):

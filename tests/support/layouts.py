@@ -84,3 +84,24 @@ def tiny_imagenet():
         files[f"train/{name}/images/{name}_0.JPEG"] = files[f"val/images/val_{number}.JPEG"] = jpeg(shade)
         files[f"train/{name}/{name}_boxes.txt"] = "boxes"
     return {f"tiny-imagenet-200/{name}": content for name, content in files.items()}
+
+
+class Trap:
+    def __reduce__(self):
+        return open, ("sprung", "w")
+
+
+def pixels(seed, size=(12, 12)):
+    return np.random.default_rng(seed).integers(0, 256, size, np.uint8)
+
+
+def write(path, image, **options):
+    path.parent.mkdir(parents=True, exist_ok=True)
+    image.save(path, **options)
+
+
+def populate(root, splits=("train", "test"), count=4, classes=("cat", "dog")):
+    """Grey noise, stored as RGB PNG files."""
+    for number, (split, name, i) in enumerate((s, c, i) for s in splits for c in classes for i in range(count)):
+        write(root / split / name / f"{i}.png", Image.fromarray(pixels(number)).convert("RGB"))
+    return root

@@ -4,8 +4,8 @@ import numpy as np
 import oracles
 import pytest
 import torch
+from networks import residual
 from scipy.optimize import linprog
-from test_mad import residual
 from torch import nn
 
 from ppoison import DefendedModel
