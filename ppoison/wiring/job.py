@@ -1,43 +1,25 @@
-"""One job of a launch: its folder, its tracker, its result, and the record of how it ended."""
+"""One job of a launch: its devices, its tracker and its result."""
 
 import os
-import platform
-import socket
-import time
-import traceback
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
-from importlib import metadata
-from pathlib import Path
-from typing import Any
+from contextlib import contextmanager
 
 import torch
 from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
-from omegaconf import DictConfig, OmegaConf
+from omegaconf import DictConfig
 
-from ppoison import __version__, experiment
-from ppoison.errors import UserError
+from ppoison import experiment
 from ppoison.experiment.cached_training import Fitter
 from ppoison.experiment.plan import Plan
 from ppoison.runtime import console
 from ppoison.runtime.allocator import reuse_freed_memory
 from ppoison.store.cache import Cache
-from ppoison.store.files import FORMAT_VERSION, atomic, write_json
+from ppoison.store.files import FORMAT_VERSION, write_json
 from ppoison.tracking import RunInfo, Tracker
 from ppoison.wiring import LAUNCH, describe, placement, planning
 from ppoison.wiring.config import Config, flatten, resolve
-
-_PACKAGES = (
-    "torch",
-    "torchvision",
-    "pytorch-lightning",
-    "torchmetrics",
-    "hydra-core",
-    "wandb",
-    "numpy",
-    "pillow",
-)
+from ppoison.wiring.record import job_folder, recorded
 
 
 def run(composed: DictConfig) -> None:
@@ -59,10 +41,6 @@ def run(composed: DictConfig) -> None:
         )
 
 
-def job_folder() -> Path:
-    return Path(HydraConfig.get().runtime.output_dir)
-
-
 @contextmanager
 def job(composed: DictConfig, job_type: str) -> Iterator[tuple[Config, Plan, Fitter]]:
     """Check the config, take the devices and open the tracker. Only the first rank writes and logs."""
@@ -70,7 +48,7 @@ def job(composed: DictConfig, job_type: str) -> Iterator[tuple[Config, Plan, Fit
     reuse_freed_memory()
     cfg, hydra = resolve(composed), HydraConfig.get()
     multirun = hydra.mode == RunMode.MULTIRUN
-    with _recorded(cfg, list(hydra.overrides.task), multirun) as record:
+    with recorded(cfg, list(hydra.overrides.task), multirun) as record:
         record["writes_result"] = job_type == "steal" and not cfg["until"]
         plan = planning.plan(cfg)
         if not plan.data.train.images.is_small:
@@ -95,41 +73,3 @@ def job(composed: DictConfig, job_type: str) -> Iterator[tuple[Config, Plan, Fit
             )
             with tracker.open(info):
                 yield cfg, plan, Fitter(cache, training, tracker)
-
-
-@contextmanager
-def _recorded(cfg: Config, overrides: list[str], multirun: bool) -> Iterator[dict[str, Any]]:
-    """Keep job.json up to date. A job that is killed outright leaves it at "running"."""
-    name, started = describe.run_name(cfg), time.perf_counter()
-    record: dict[str, Any] = {"name": name, "overrides": overrides, "status": "running"}
-    if not _is_first_process():
-        console.mute()
-        yield record
-        return
-    folder = job_folder()
-    record |= {"host": os.environ.get("SLURMD_NODENAME", socket.gethostname()), "pid": os.getpid()}
-    (folder / "result.json").unlink(missing_ok=True)  # an earlier job's, if the folder is used again
-    with atomic(folder / "config.yaml") as file:
-        file.write(OmegaConf.to_yaml(cfg).encode())
-    versions = {"ppoison": __version__, "python": platform.python_version()}
-    write_json(folder / "versions.json", versions | {package: metadata.version(package) for package in _PACKAGES})
-    write_json(folder / "job.json", record)
-    try:
-        yield record
-    except BaseException as error:
-        message = str(error) if isinstance(error, UserError) else f"{type(error).__name__}: {error}"
-        record |= {"status": "failed" if isinstance(error, Exception) else "interrupted", "error": message}
-        if not isinstance(error, UserError):
-            record["traceback"] = traceback.format_exc()  # Hydra shows only the first of a sweep's
-        if multirun:
-            console.say(f"{name}: {record['status']}. {message}")
-        with suppress(UserError):  # a full disk must not hide the first error
-            write_json(folder / "job.json", record)
-        raise
-    write_json(folder / "job.json", record | {"status": "finished", "seconds": time.perf_counter() - started})
-
-
-def _is_first_process() -> bool:
-    """Known before the ranks meet, so that even a bad config is recorded once."""
-    names = ("SLURM_PROCID",) if placement.slurm_ranks() > 1 else ("RANK", "LOCAL_RANK", "NODE_RANK")
-    return all(os.environ.get(name, "0") == "0" for name in names)
