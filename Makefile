@@ -18,10 +18,11 @@ MARKS ?= slow
 test-long: .venv/installed-dev ## The longer tests; MARKS="slow or real_data or slurm" for all of them
 	$(PYTEST) -m "$(MARKS)" --durations 15
 
-lint: .venv/installed-dev ## ruff on all code, and mypy on the package
+lint: .venv/installed-dev ## ruff on all code; mypy and the layers' rules on the package
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -67,6 +67,11 @@ class Attack:
         """How many images the budget pays for. The last may get fewer repeats."""
         return ceil(self.budget / self.repeats)
 
+    @property
+    def subversions(self) -> int:
+        """How many of the paper's ways around a defense its options turn on."""
+        return (self.repeats != 1) + self.augment
+
     def most_queries(self, pool_size: int) -> int | None:
         """The largest budget that a pool allows, or None if the attack makes its own images."""
         return pool_size * self.repeats

@@ -17,11 +17,16 @@ class Defense(nn.Module):
         norm: The distance ("l1", "l2" or "kl") in which answers stay within `eps`, if there is one.
         keeps_top: Whether the clean top class stays strictly first.
         deterministic: Whether an answer depends on its query alone.
+        stateful: Whether an answer depends on earlier queries. If it is neither, the defense is random.
+        labels_only: Whether it always answers with the victim's top label and nothing else, which makes it
+            the yardstick for the others.
     """
 
     norm: str | None = None
     keeps_top: bool = False
     deterministic: bool = True
+    stateful: bool = False
+    labels_only: bool = False
 
     def __init__(self, eps: float | None = None) -> None:
         super().__init__()

@@ -16,6 +16,7 @@ class ModelGuardS(Defense):
     norm = "l1"
     keeps_top = True
     deterministic = False
+    stateful = True
 
     def __init__(self, eps: float = 0.5) -> None:
         super().__init__(eps)

@@ -10,7 +10,10 @@ dataset ─► victim ─┐
                               utility      accuracy, fidelity
 """
 
+from typing import Any
+
 from ppoison.experiment.cached_training import Fitter
+from ppoison.experiment.facts import declared
 from ppoison.experiment.plan import Plan
 from ppoison.experiment.scoring import mean_l1, score
 from ppoison.experiment.stages import Stages
@@ -18,7 +21,7 @@ from ppoison.experiment.stages import Stages
 STOPS = ("victim", "defense", "transfer")
 
 
-def run(plan: Plan, fitter: Fitter, until: str | None = None) -> dict[str, float]:
+def run(plan: Plan, fitter: Fitter, until: str | None = None) -> dict[str, Any]:
     """The experiment's figures. There are none if it stops early, nor on any DDP rank but the first."""
     stages = Stages(plan, fitter)
 
@@ -42,4 +45,5 @@ def run(plan: Plan, fitter: Fitter, until: str | None = None) -> dict[str, float
         **theft.facts,
         **defender.facts,
         "l1_targets": mean_l1(targets, theft.clean),
+        **declared(plan, changed_answers=not targets.equal(theft.transfer.answers)),
     }

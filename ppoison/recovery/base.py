@@ -29,9 +29,17 @@ class Evidence:
 
 @dataclass(kw_only=True)
 class Recovery:
-    """A subclass writes `recover`, and declares its options as fields."""
+    """A subclass writes `recover`, and declares its options as fields.
 
-    cached: ClassVar[bool] = True  # false where computing is quicker than loading
+    Attributes:
+        cached: False where computing is quicker than loading.
+        informed: Whether it uses knowledge of the defense. One that then changes no answer counts as uninformed.
+        keeps: What it keeps of an answer as it is: "all", the "label", or None if it makes its own estimate.
+    """
+
+    cached: ClassVar[bool] = True
+    informed: ClassVar[bool] = True
+    keeps: ClassVar[str | None] = None
 
     def recover(self, evidence: Evidence) -> Tensor:
         """The targets (N×K) to train on."""
@@ -43,6 +51,8 @@ class NoRecovery(Recovery):
     """The naive thief, who trains on the answers as they are."""
 
     cached: ClassVar[bool] = False
+    informed: ClassVar[bool] = False
+    keeps: ClassVar[str | None] = "all"
 
     def recover(self, evidence: Evidence) -> Tensor:
         return evidence.answers
@@ -53,6 +63,8 @@ class ArgmaxRecovery(Recovery):
     """Keeps only the top label."""
 
     cached: ClassVar[bool] = False
+    informed: ClassVar[bool] = False
+    keeps: ClassVar[str | None] = "label"
 
     def recover(self, evidence: Evidence) -> Tensor:
         return one_hot(evidence.answers.argmax(1, keepdim=True), evidence.answers)

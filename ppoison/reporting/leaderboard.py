@@ -6,7 +6,6 @@ from math import isnan
 
 from ppoison.reporting.points import UNDEFENDED, Panel, Setting, group
 
-_LABELS_ONLY = "argmax"
 _TOLERANCE = 1e-6  # an answer at exactly ε = 0.5 passes a limit of 0.5, whatever the rounding
 
 
@@ -55,7 +54,7 @@ def _worst_case(setting: Setting | None) -> float:
 
 def _ranked(panel: Panel, excess: Callable[[Setting], float]) -> list[Entry]:
     entries = []
-    contenders = (each for each in panel.settings if each.defense not in (UNDEFENDED, _LABELS_ONLY))
+    contenders = (each for each in panel.settings if each.defense != UNDEFENDED and not each.labels_only)
     for name, settings in group(contenders, lambda setting: setting.curve).items():
         allowed = [each for each in settings if excess(each) <= _TOLERANCE]
         # A setting must not win because its strongest thief was left out.
@@ -68,10 +67,10 @@ def _ranked(panel: Panel, excess: Callable[[Setting], float]) -> list[Entry]:
 
 def _yardsticks(panel: Panel) -> list[Entry]:
     plain = panel.undefended()
-    labels = next((each for each in panel.settings if each.defense == _LABELS_ONLY), None)
-    if labels is None and plain and not panel.adaptive and (point := plain.points.get("argmax")):
+    labels = next((each for each in panel.settings if each.labels_only), None)
+    if labels is None and plain and not panel.adaptive and (point := plain.points.get(panel.labels_thief or "")):
         # A thief who keeps only the labels of clean answers has just what that defense would give.
         point = replace(point, mean=point.mean | {"l1_test": float("nan"), "l1_queries": float("nan")})
-        labels = replace(plain, points={panel.naive or "argmax": point})
+        labels = replace(plain, points={panel.naive or panel.labels_thief or "": point})
     yardsticks = {"labels only": labels, "no defense": plain}
     return [Entry(name, each, untested(panel, each) if each else (), True) for name, each in yardsticks.items()]

@@ -115,7 +115,7 @@ def _budget(colours: Colours, axes: Axes, family: list[Panel]) -> None:
         label = (
             ("undefended" if curve == UNDEFENDED else curve)
             + f" ε={eps:g}" * bool(eps)
-            + f", {thief}" * (thief != "naive")
+            + f", {thief}" * (thief != family[0].naive)
         )
         points = [setting.points[thief] for _, setting, _ in members]
         _line(axes, [budget for budget, _, _ in members], points, None, **_style(colours, label))

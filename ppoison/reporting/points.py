@@ -12,6 +12,7 @@ from pathlib import PurePath
 from statistics import fmean, stdev
 from typing import TypeVar
 
+from ppoison.reporting import format_1
 from ppoison.reporting.results import FIGURES, Result
 
 T = TypeVar("T")
@@ -47,6 +48,7 @@ class Setting:
     retrains: bool
     audited: bool
     points: dict[str, Point]
+    labels_only: bool = False
 
     @property
     def worst(self) -> str:
@@ -61,7 +63,10 @@ class Setting:
 
 @dataclass(frozen=True)
 class Panel:
-    """`naive` is the thief with no countermeasure, if that one was run. `adaptive` queries depend on the answers."""
+    """`naive` is the thief with no countermeasure and `labels_thief` the one who keeps the top label, if they were run.
+
+    `adaptive` queries depend on the answers.
+    """
 
     family: str
     budget: int
@@ -70,6 +75,7 @@ class Panel:
     naive: str | None
     adaptive: bool
     settings: list[Setting]
+    labels_thief: str | None = None
 
     @property
     def title(self) -> str:
@@ -101,6 +107,7 @@ def group(items: Iterable[T], key: Callable[[T], H]) -> dict[H, list[T]]:
 
 
 def panels(results: Sequence[Result]) -> list[Panel]:
+    results = [each if "defense_off" in each else format_1.upgrade(each) for each in results]
     results = [_merge_undefended(_name_files(result)) for result in results]
     data, source = _labeller(results, "dataset", _PANEL), _labeller(results, "queries", ("queries.",))
     families = group(results, lambda r: f"{r['dataset']}{data(r)}, {r['attack']} on {r['queries']}{source(r)}")
@@ -116,7 +123,7 @@ def _panels(family: str, results: list[Result]) -> Iterable[Panel]:
     recovery = _labeller(results, "recovery", ("recovery.",))
 
     def thief(result: Result) -> str:
-        return f"{'naive' if result['recovery'] == 'none' else result['recovery']}{recovery(result)}{means(result)}"
+        return f"{'naive' if result['thief_keeps'] == 'all' else result['recovery']}{recovery(result)}{means(result)}"
 
     for budget, members in sorted(group(results, lambda result: int(result["budget"])).items()):
         settings = [
@@ -125,30 +132,23 @@ def _panels(family: str, results: list[Result]) -> Iterable[Panel]:
                 curve,
                 eps,
                 victim(same[0]),
-                _retrains(same[0]),
-                any(map(_is_informed, same)),
+                same[0]["defense_retrains"],
+                any(each["thief_informed"] for each in same),
                 {name: _average(runs) for name, runs in group(same, thief).items()},
+                same[0]["defense_labels_only"],
             )
             for (defense, curve, eps), same in group(
                 members, lambda r: (r["defense"], f"{r['defense']}{options(r)}{victim(r)}", float(r["eps"]))
             ).items()
         ]
         settings.sort(key=lambda each: (each.defense != UNDEFENDED, each.curve, each.eps))
-        thieves = sorted({thief(each) for each in members}, key=lambda name: (not name.startswith("naive"), name))
+        ranked = sorted(members, key=lambda r: (r["thief_keeps"] != "all", r["thief_subversions"], thief(r)))
+        naive, labels = (next((thief(r) for r in ranked if r["thief_keeps"] == k), None) for k in ("all", "label"))
+        thieves = list(dict.fromkeys(map(thief, ranked)))
         classes = members[0].get("classes")
         chance = 1 / classes if isinstance(classes, int) and classes > 0 else None
-        naive = thieves[0] if thieves[0].startswith("naive") else None
-        yield Panel(family, budget, chance, thieves, naive, "attacker.round_epochs" in members[0], settings)
-
-
-def _retrains(result: Result) -> bool:
-    return any(key.startswith("defense.training.") for key in result)
-
-
-def _is_informed(result: Result) -> bool:
-    """`unmix` leaves the answers of a defense that it cannot undo as they are, and so proves nothing of it."""
-    idle = result["recovery"] == "unmix" and abs(result.get("l1_targets", nan) - result["l1_queries"]) < 1e-4
-    return not idle and result["recovery"] not in ("none", "argmax")
+        adaptive = any(each["thief_adaptive"] for each in members)
+        yield Panel(family, budget, chance, thieves, naive, adaptive, settings, labels)
 
 
 def _name_files(result: Result) -> Result:
@@ -158,9 +158,8 @@ def _name_files(result: Result) -> Result:
 
 
 def _merge_undefended(result: Result) -> Result:
-    """Every defense at zero strength is the same experiment. One that has no strength still changes something."""
-    no_strength = result["defense"] in ("topk", "rounding", "argmax") or result["l1_test"] or result["l1_queries"]
-    if result["defense"] != UNDEFENDED and (result["eps"] or no_strength or _retrains(result)):
+    """Every defense at zero strength is the same experiment."""
+    if not result["defense_off"]:
         return result
     plain = {key: value for key, value in result.items() if not key.startswith(_DEFENSE)}
     return plain | {"defense": UNDEFENDED, "eps": 0.0}
@@ -173,8 +172,8 @@ def _labeller(
     varying: dict[str, dict[str, str | None]] = {}
     for value, members in group(results, lambda result: result[name]).items():
         keys = {key for member in members for key in member if key.startswith(prefixes)} - {"victim.seed"}
-        ordinary = sorted(members, key=_unusualness)
-        ordinary = [member for member in ordinary if _unusualness(member) == _unusualness(ordinary[0])]
+        fewest = min(member["thief_subversions"] for member in members)
+        ordinary = [member for member in members if member["thief_subversions"] == fewest]
         varying[value] = {
             key: Counter(_text(each.get(key)) for each in ordinary).most_common(1)[0][0] if typical else None
             for key in sorted(keys)
@@ -187,16 +186,6 @@ def _labeller(
         return f" ({', '.join(words)})" if words else ""
 
     return label
-
-
-def _unusualness(result: Result) -> int:
-    """How many of the paper's subversions a thief uses."""
-    return (
-        (result.get("attacker.arch") != result.get("victim.arch"))
-        + (result.get("attacker.optimizer", "sgd") != "sgd")
-        + (result.get("attack.repeats", 1) != 1)
-        + bool(result.get("attack.augment"))
-    )
 
 
 def _text(value: object) -> str:

@@ -9,12 +9,17 @@ from pathlib import Path
 from typing import Any
 
 from ppoison.errors import UserError
-from ppoison.store.files import check_version
+from ppoison.reporting import format_1
+from ppoison.store.files import RESULT_VERSION, check_version
 
 Result = dict[str, Any]
 
 NAMES = ("dataset", "queries", "defense", "attack", "recovery")
 FIGURES = ("victim_acc", "defender_acc", "attacker_acc", "fidelity", "l1_test", "l1_queries")
+FACTS = (
+    *("defense_off", "defense_has_strength", "defense_retrains", "defense_labels_only"),
+    *("thief_keeps", "thief_informed", "thief_adaptive", "thief_subversions"),
+)
 _NUMBERS = ("format_version", "eps", "budget", "seed", *FIGURES)
 _UNFINISHED = {
     "queued": ("not started", "It is still waiting, or the sweep was stopped."),
@@ -74,10 +79,12 @@ def _read(path: Path) -> dict[str, Any]:
 def _result(path: Path) -> Result:
     result = _read(path)
     if isinstance(result.get("format_version"), int):
-        check_version(path, result)
+        check_version(path, result, RESULT_VERSION)
     bad = [key for key in NAMES if not isinstance(result.get(key), str)]
     bad += [key for key in _NUMBERS if not isinstance(result.get(key), int | float) or not math.isfinite(result[key])]
-    if bad:
+    if not bad and result["format_version"] == 1:
+        result = format_1.upgrade(result)
+    if bad := bad or [key for key in FACTS if key not in result]:
         raise ValueError(f"result.json has no valid {', '.join(bad)}.")
     return result
 

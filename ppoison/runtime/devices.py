@@ -1,5 +1,6 @@
 """Lets the jobs on one machine each claim a GPU of their own."""
 
+import hashlib
 import os
 import tempfile
 import time
@@ -9,8 +10,6 @@ from pathlib import Path
 
 import torch
 from filelock import FileLock, Timeout
-
-from ppoison.store.hashing import digest
 
 
 def visible_gpus() -> list[str]:
@@ -33,7 +32,7 @@ def claim(names: Sequence[str], folder: Path | None = None) -> Iterator[int]:
     folder.mkdir(parents=True, exist_ok=True)
     while True:
         for index, name in enumerate(names):
-            lock = FileLock(folder / f"{digest(name)}.lock")
+            lock = FileLock(folder / f"{hashlib.sha256(name.encode()).hexdigest()[:20]}.lock")
             try:
                 lock.acquire(blocking=False)
             except Timeout:

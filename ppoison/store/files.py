@@ -15,7 +15,9 @@ from filelock import FileLock, Timeout
 from ppoison.errors import UserError
 from ppoison.runtime.console import say
 
-FORMAT_VERSION = 1  # of every stored file; docs/formats.md says what a change needs
+# docs/formats.md says what a change of either needs.
+FORMAT_VERSION = 1  # of every stored file but a result; it is part of each cache key
+RESULT_VERSION = 2
 
 
 @contextmanager
@@ -68,9 +70,9 @@ def write_csv(path: Path, rows: Sequence[Mapping[str, Any]]) -> None:
         file.write(text.getvalue().encode(errors="replace"))
 
 
-def check_version(path: Path, content: Mapping[str, Any]) -> None:
+def check_version(path: Path, content: Mapping[str, Any], newest: int = FORMAT_VERSION) -> None:
     """Refuse a file from a later ppoison, which is not damaged and must not be overwritten."""
-    if content["format_version"] > FORMAT_VERSION:
+    if content["format_version"] > newest:
         raise UserError(f"{path} has format version {content['format_version']}: upgrade ppoison to read it.")
 
 

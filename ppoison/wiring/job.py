@@ -15,7 +15,7 @@ from ppoison.experiment.plan import Plan
 from ppoison.runtime import console
 from ppoison.runtime.allocator import reuse_freed_memory
 from ppoison.store.cache import Cache
-from ppoison.store.files import FORMAT_VERSION, write_json
+from ppoison.store.files import RESULT_VERSION, write_json
 from ppoison.tracking import RunInfo, Tracker
 from ppoison.wiring import LAUNCH, describe, placement, planning
 from ppoison.wiring.config import Config, flatten, resolve
@@ -29,8 +29,8 @@ def run(composed: DictConfig) -> None:
             for stage, event in fitter.cache.events.items() if cfg["until"] else ():
                 console.say_once(f"The {stage} is in {event['file']}")
             return
-        result = describe.heading(cfg, plan) | figures
-        fitter.tracker.write_summary({"format_version": FORMAT_VERSION, **result})
+        result = {"format_version": RESULT_VERSION} | describe.heading(cfg, plan) | figures
+        fitter.tracker.write_summary(result)
         write_json(job_folder() / "result.json", result | describe.settings(cfg, plan, fitter.training))
         cached = [stage for stage, event in fitter.cache.events.items() if not event["built"]]
         print(

@@ -114,3 +114,10 @@ def test_an_installed_copy_runs_a_users_dataset_and_model(project, origin):
     assert list(outcome.folder.rglob("index.html"))
     assert list(site.glob("ppoison/wiring/__pycache__/job.*"))
     assert {path.name for path in site.iterdir() if "dist-info" not in path.name} == {"ppoison"}
+
+
+def test_the_architecture_table_names_every_part_of_the_package():
+    section = (ROOT / "docs/contributing.md").read_text().partition("## Architecture")[2]
+    named = {name for cell in re.findall(r"^\| (`.*?) \|", section, re.MULTILINE) for name in cell.split(", ")}
+    found = (path for path in (ROOT / "ppoison").iterdir() if path.suffix != ".typed" and "__" not in path.name)
+    assert named == {f"`{path.name}{'/' * path.is_dir()}`" for path in found}

@@ -199,7 +199,7 @@ def test_a_thousand_results_among_damaged_ones(sweep):
     for text in ("", '{"dataset": ', "[]", '{"format_version": 1}', "\0\0"):
         sweep.job(text=text)
     sweep.job(attacker_acc=float("nan"))
-    sweep.job(format_version=2)
+    sweep.job(format_version=99)
     for status in ("running", "finished", "failed"):
         sweep.job("job.json", json.dumps({"status": status, "error": "it diverged"}))
     assert "Jobs without a result: 10" in sweep.report()

@@ -1,0 +1,56 @@
+"""What commit ccb4cf9 offered still works: its import paths, names, arguments and config keys.
+
+names.json gives each callable's parameters in order: `:` marks a keyword-only one, and `=` one with a default.
+configs.json gives the default config, and what each option of each group changes in it.
+"""
+
+import importlib
+import inspect
+import json
+import subprocess
+import sys
+from functools import reduce
+
+import pytest
+from harness import ROOT, quick_hydra
+from hydra import compose
+from omegaconf import OmegaConf
+
+from ppoison.moved import MOVED
+from ppoison.wiring.config import flatten
+
+FORMAT_1 = ROOT / "tests/fixtures/format_1"
+
+
+def test_every_name_takes_the_arguments_that_it_took():
+    for path, parameters in json.loads((FORMAT_1 / "names.json").read_text()).items():
+        module, name = path.split(":")
+        found = reduce(getattr, name.split("."), importlib.import_module(module))
+        if parameters is None:
+            continue
+        signature, words = inspect.signature(found), [word for word in parameters.split() if "*" not in word]
+        positional = [word.strip("=") for word in words if ":" not in word]
+        assert list(signature.parameters)[: len(positional)] == positional, path
+        signature.bind(*positional, **{word.strip(":="): None for word in words if ":" in word})
+        signature.bind(**{word.strip(":"): None for word in words if "=" not in word})
+
+
+@pytest.mark.usefixtures("hydra")
+def test_every_config_key_has_the_default_that_it_had():
+    for option, keys in json.loads((FORMAT_1 / "configs.json").read_text()).items():
+        with quick_hydra():
+            composed = flatten(OmegaConf.to_container(compose("config", option.split())))
+        assert {key: composed.get(key, "gone") for key in keys} == keys, option
+
+
+def test_an_old_path_is_the_module_itself():
+    for old, new in MOVED.items():
+        assert importlib.import_module(old) is importlib.import_module(new)
+        assert sys.modules[new].__spec__.name == new
+
+
+def test_the_released_notebook_runs_unchanged():
+    code = (FORMAT_1 / "notebook.txt").read_text() + "import ppoison; ppoison.storage.load"
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    assert "'attacker_acc': 0." in done.stdout
+    assert done.returncode == 0, done.stderr
