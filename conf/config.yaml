@@ -10,6 +10,7 @@ defaults:
   - defense: mad
   - attack: knockoff
   - recovery: none
+  - thief: null # an attack, a recovery and a recipe together; without one, the paper's recipe
   - logger: wandb
   - trainer: default
   - launcher: null
@@ -30,7 +31,13 @@ data:
   workers: null # processes that decode large images; null: one a thread, up to 8
   max_pixels: 80000000
 
-until: null # victim, defense or transfer: build the shared stages and stop
+honest: # the users on whom a defense's cost is measured, besides the test set
+  size: 2500 # how many test images go through each harmless change
+  path: null # a second labelled set: a folder or an .npz file
+  accounts: 100 # for a defense that watches accounts: how many send each set
+  queries: 10000 # and how much each sends
+until: null # victim, defense, price or transfer: stop after that stage
+objective: null # the figure, or the list of figures, that a job returns to a sweeper such as Optuna's
 threads: null # null: torch's default, or a job's share of the cores under launcher=local
 compile: false # torch.compile, for training
 preflight: true # read a sweep's data and try its networks before the first job starts

@@ -14,6 +14,10 @@ class UserError(ValueError):
     """Names a cause and its remedy. The commands print it without a traceback."""
 
 
+class RuledOut(UserError):
+    """A defense or a thief cannot work with this victim or this data. The audit skips it, and says why."""
+
+
 def number(name: str, value: Any, *, low: float = 0, high: float = math.inf, above: bool = False) -> float:
     """Return `value` as a float in [low, high], or in (low, high] if `above`."""
     finite = isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)

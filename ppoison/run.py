@@ -1,16 +1,14 @@
 """`python -m ppoison.run`: steal a defended classifier, once or (with -m) as a sweep."""
 
+from typing import Any
+
 from omegaconf import DictConfig
 
 from ppoison.wiring import cli
 
 
-def task(cfg: DictConfig) -> None:
-    # Launchers pickle this function with its globals, and --help should not wait for Lightning.
-    cli.import_stack()
-    from ppoison.wiring import job
-
-    job.run(cfg)
+def task(cfg: DictConfig) -> Any:
+    return cli.run_job(cfg)
 
 
 if __name__ == "__main__":

@@ -13,3 +13,10 @@ weight_decay: 0.0
 lr_step: 50
 lr_decay: 0.1
 augment: none
+schedule: step # or one_cycle, which ignores lr_step and lr_decay
+epoch_steps: null # if set, an epoch is this many random batches
+balance: 0.0 # 1 draws each class into those equally often
+bfloat16: false # true: where the hardware has it
+temperature: 1.0 # above 1, the small probabilities count for more
+smoothing: 0.0 # lift each target to at least this over the number of classes
+self_train: false # also learn from the pool's images that were not asked about

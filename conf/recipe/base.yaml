@@ -12,4 +12,6 @@ dataset:
   seed_size: 100 # for the Jacobian attacks
   gamma: 0.2 # for the reverse sigmoid
   noise_strengths: [10, 25, 50, 100, 200] # random noise needs more as the classes multiply
+  thief_steps: 50 # for thief=: the batches in each of its ten epochs
+  thief_lr: 0.003
   other_archs: [small_cnn, resnet20] # for the sweeps that change an architecture

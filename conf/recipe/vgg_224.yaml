@@ -10,5 +10,7 @@ dataset:
   seed_size: 500
   noise_strengths: [100, 250, 500, 1000, 2000]
   other_archs: [resnet34, resnet18]
+  thief_steps: 1000
+  thief_lr: 0.0001
 victim: {arch: vgg16_bn, pretrained: true, epochs: 100, augment: zoom_flip}
 attacker: {epochs: 100}

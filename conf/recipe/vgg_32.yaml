@@ -4,5 +4,7 @@ defaults: [base, _self_]
 
 dataset:
   other_archs: [resnet20, small_cnn]
+  thief_steps: 2000
+  thief_lr: 0.002
 victim: {arch: vgg16_32, epochs: 100, augment: crop_flip}
 attacker: {epochs: 100}

@@ -14,3 +14,7 @@ weight_decay: 5e-4
 lr_step: 50 # epochs between decays
 lr_decay: 0.1
 augment: none # crop, crop_flip or zoom_flip
+schedule: step # or one_cycle, which ignores lr_step and lr_decay
+epoch_steps: null # if set, an epoch is this many random batches
+balance: 0.0 # 1 draws each class into those equally often
+bfloat16: false # true: where the hardware has it

@@ -13,10 +13,13 @@ class BudgetExceeded(RuntimeError):
 
 
 class BlackBox:
-    """Counts one query an image, and never passes the budget. `answer` maps floats in [0, 1] to posteriors."""
+    """Counts one query an image, and never passes the budget.
 
-    def __init__(self, answer: Callable[[Tensor], Tensor], budget: int, used: int = 0) -> None:
-        self.__answer, self.__budget, self.__used = answer, budget, used
+    `answer` maps floats in [0, 1] to posteriors. With several accounts, it also gets the number of each query's.
+    """
+
+    def __init__(self, answer: Callable[..., Tensor], budget: int, used: int = 0, accounts: int = 1) -> None:
+        self.__answer, self.__budget, self.__used, self.__accounts = answer, budget, used, accounts
 
     @property
     def used(self) -> int:
@@ -26,12 +29,22 @@ class BlackBox:
     def remaining(self) -> int:
         return self.__budget - self.__used
 
-    def __call__(self, images: Tensor) -> Tensor:
-        """Answers (B×K, on the CPU) for uint8 images, or floats in [0, 1] (B×C×H×W)."""
+    @property
+    def accounts(self) -> int:
+        return self.__accounts
+
+    def __call__(self, images: Tensor, account: int | None = None) -> Tensor:
+        """Answers (B×K, on the CPU) for uint8 images, or floats in [0, 1] (B×C×H×W).
+
+        The thief's accounts take turns, a query each, unless `account` names one, from 0.
+        """
         if len(images) > self.remaining:
             raise BudgetExceeded(f"Asked about {len(images)} images with {self.remaining} queries left.")
         if images.is_floating_point() and not ((images >= 0) & (images <= 1)).all():
             raise ValueError("Pixels must lie in [0, 1]: clip them before asking.")
+        if account is not None and account not in range(self.accounts):
+            raise ValueError(f"There is no account {account} among {self.accounts}: raise attack.accounts.")
+        askers = [(self.used + row) % self.accounts if account is None else account for row in range(len(images))]
         self.__used += len(images)
         with torch.no_grad():
-            return self.__answer(to_float(images.detach())).cpu()
+            return self.__answer(to_float(images.detach()), *[askers] * (self.accounts > 1)).cpu()

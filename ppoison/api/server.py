@@ -1,10 +1,13 @@
 """The defender's side of the black box."""
 
+from statistics import median_low
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from ppoison.defenses import AccountDefense
+from ppoison.defenses.base import Accounts, answer
 from ppoison.models.network import device_of
 from ppoison.store.hashing import seeded
 
@@ -19,12 +22,15 @@ class Server:
         self.totals = torch.zeros(2, dtype=torch.float64)
 
     @torch.no_grad()
-    def respond(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """The clean posteriors and the answers (B×K each, on the CPU) for floats in [0, 1]."""
+    def respond(self, x: Tensor, account: Accounts = 0, clean: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """The clean posteriors and the answers (B×K each, on the CPU) for floats in [0, 1].
+
+        Given `clean`, the victim is not run.
+        """
         x = x.to(self.device)
-        clean = self.victim(x).float().softmax(1)
+        clean = self.victim(x).float().softmax(1) if clean is None else clean.to(self.device)
         with seeded(*self.seed, self.count):  # a random defense then repeats itself after a resume
-            answers = self.defense(x, clean).cpu()
+            answers = answer(self.defense, x, clean, account).cpu()
         clean = clean.cpu()
         self.count += len(x)
         bits = torch.special.entr(answers.double()).sum() / torch.tensor(2.0).double().log()
@@ -35,6 +41,13 @@ class Server:
         """The mean L1 distance, and the answers' mean entropy in bits."""
         l1, entropy = (self.totals / max(1, self.count)).tolist()
         return {f"l1_{suffix}": l1, f"entropy_{suffix}": entropy}
+
+    def alarms(self) -> dict[str, Any]:
+        """For a defense that watches accounts: how many raised an alarm, and the median of their queries that did."""
+        if not isinstance(self.defense, AccountDefense):
+            return {}
+        alarms = self.defense.alarms().values()
+        return {"accounts_alarmed": len(alarms), "alarm_query": median_low(alarms) if alarms else None}
 
     def state(self) -> dict[str, Any]:
         return {"count": self.count, "totals": self.totals, "defense": self.defense.state_dict()}

@@ -1,7 +1,25 @@
 """Attacks: which images to ask about. They see the black box and a `Thief`'s means, and nothing else."""
 
+from ppoison.attacks.active import Active
 from ppoison.attacks.base import Attack, Thief
+from ppoison.attacks.datafree import DataFree
 from ppoison.attacks.jacobian import JBDA, JBSelf, JBTop3
 from ppoison.attacks.knockoff import Knockoff
+from ppoison.attacks.own_kind import Plenty, Seeds
+from ppoison.attacks.padding import Padding
+from ppoison.attacks.sieve import Sieve
 
-__all__ = ["JBDA", "Attack", "JBSelf", "JBTop3", "Knockoff", "Thief"]
+__all__ = [
+    "JBDA",
+    "Active",
+    "Attack",
+    "DataFree",
+    "JBSelf",
+    "JBTop3",
+    "Knockoff",
+    "Padding",
+    "Plenty",
+    "Seeds",
+    "Sieve",
+    "Thief",
+]

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from ppoison.api.blackbox import BlackBox
 from ppoison.data import Images, TransferSet
 from ppoison.data.augment import AUGMENTATIONS
-from ppoison.data.images import collect, inference_batch, to_float
+from ppoison.data.images import CPU, collect, inference_batch, to_float
 from ppoison.errors import UserError, flag, whole
 from ppoison.store.hashing import generator
 
@@ -27,6 +27,8 @@ class Thief:
         workdir: A folder for large temporary files.
         save_round: Keeps tensors and plain values, so that a killed job can go on from here.
         saved_round: What `save_round` last kept, when a killed job starts again.
+        watched: Whether it knows the defense to watch accounts.
+        device: Where its own networks run.
     """
 
     pool: Images
@@ -35,6 +37,8 @@ class Thief:
     seed: int = 0
     save_round: Callable[[dict[str, Any]], None] = lambda state: None
     saved_round: dict[str, Any] | None = None
+    watched: bool = False
+    device: torch.device = CPU
 
 
 @dataclass(kw_only=True)
@@ -44,19 +48,26 @@ class Attack:
     Attributes:
         repeats: Ask about each image this many times and average. Every repeat is a query.
         augment: Crop and flip each of those queries at random.
+        accounts: How many accounts the budget is spread over.
         from_seeds: Whether the pool is the victim's training images, and not the query source.
         trains: Whether it calls `Thief.train`, so that the attacker's settings shape its queries.
+        needs_images: False if it makes all its images itself, and so gets an empty pool.
+        informed: Whether it uses knowledge of the defense to choose which answers to trust.
     """
 
     budget: int
     repeats: int = 1
     augment: bool = False
+    accounts: int = 1
     from_seeds: ClassVar[bool] = False
     trains: ClassVar[bool] = True
+    needs_images: ClassVar[bool] = True
+    informed: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         self.budget, self.repeats = whole("budget", self.budget), whole("repeats", self.repeats)
         flag("augment", self.augment)
+        self.accounts = whole("accounts", self.accounts)
 
     def run(self, api: BlackBox, thief: Thief) -> TransferSet:
         """Spend the budget."""
@@ -66,6 +77,11 @@ class Attack:
     def image_count(self) -> int:
         """How many images the budget pays for. The last may get fewer repeats."""
         return ceil(self.budget / self.repeats)
+
+    @property
+    def holds(self) -> str:
+        """Which images the thief has: one of `ppoison.api.HOLDS`."""
+        return "seeds" if self.from_seeds else "foreign" if self.needs_images else "nothing"
 
     @property
     def subversions(self) -> int:
@@ -83,6 +99,11 @@ class Attack:
                 f"budget {self.budget} is above the query pool of {pool_size} images. "
                 f"Lower it to {most} or less, or choose larger queries."
             )
+
+    def refuse_repeats(self) -> None:
+        """For an attack that does not go through `ask`."""
+        if self.subversions:
+            raise UserError(f"repeats and augment do not apply to {type(self).__name__}. Drop them.")
 
     def ask(self, api: BlackBox, images: Images, seed: int) -> Tensor:
         """The mean answer (N×K) for each image."""

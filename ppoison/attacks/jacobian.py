@@ -1,23 +1,20 @@
 """Attacks that grow a few seed images along the gradients of the copy trained so far."""
 
-import os
 from dataclasses import dataclass
-from math import ceil, prod
-from pathlib import Path
+from math import ceil
 from typing import Any, ClassVar
 
-import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
 from ppoison.api.blackbox import BlackBox
 from ppoison.attacks.base import Attack, Thief
+from ppoison.attacks.held import allocate
 from ppoison.data import TensorImages, TransferSet
 from ppoison.data.images import inference_batch, to_float, to_uint8
 from ppoison.errors import UserError, number, whole
 from ppoison.models.network import device_of
-from ppoison.store.files import cannot_write
 
 
 @dataclass(kw_only=True)
@@ -67,7 +64,7 @@ class JacobianAttack(Attack):
             )
 
     def run(self, api: BlackBox, thief: Thief) -> TransferSet:
-        store = _allocate((self.image_count, *thief.pool.shape), self.memory_mb, thief.workdir)
+        store = allocate((self.image_count, *thief.pool.shape), self.memory_mb, thief.workdir)
         if thief.saved_round:
             done, pixels, answers = (thief.saved_round[key] for key in ("rounds", "pixels", "answers"))
         else:
@@ -156,20 +153,3 @@ def _toward(copy: nn.Module, x: Tensor, classes: Tensor, step: float) -> Tensor:
     chosen = F.one_hot(classes, logits.shape[1]).bool()
     log_odds = logits[chosen] - logits.masked_fill(chosen, -torch.inf).logsumexp(1)
     return (x.detach() + step * torch.autograd.grad(log_odds.sum(), x)[0].sign()).clamp(0, 1)
-
-
-def _allocate(shape: tuple[int, ...], memory_mb: float, workdir: Path) -> Any:
-    """An empty uint8 array, in memory or mapped from a file."""
-    if prod(shape) <= memory_mb * 2**20:
-        return np.empty(shape, np.uint8)
-    path = workdir / "images.u8"
-    try:
-        workdir.mkdir(parents=True, exist_ok=True)
-        with path.open("wb") as file:
-            file.truncate(prod(shape))
-            if hasattr(os, "posix_fallocate"):  # a full disk would otherwise kill the process, later
-                os.posix_fallocate(file.fileno(), 0, prod(shape))
-    except OSError as error:
-        path.unlink(missing_ok=True)
-        raise cannot_write(path, error) from error
-    return np.memmap(path, np.uint8, "r+", shape=shape)

@@ -20,6 +20,8 @@ class TrainingData(LightningDataModule):
     Args:
         targets: A label (N) or a posterior (N×K) for each image.
         poisson: Draw each image into each batch independently, as DP-SGD's analysis assumes.
+        epoch_steps: If set, an epoch is this many batches, drawn with replacement.
+        balance: An image's chance in those is its class's size to the power of minus this.
     """
 
     def __init__(
@@ -31,12 +33,15 @@ class TrainingData(LightningDataModule):
         augment: str = "none",
         seed: int = 0,
         poisson: bool = False,
+        epoch_steps: int | None = None,
+        balance: float = 0.0,
     ) -> None:
         super().__init__()
         if len(images) != len(targets):
             raise ValueError(f"There are {len(images)} images and {len(targets)} targets.")
         self.images, self.targets = images, targets
         self.batch_size, self.augment, self.seed, self.poisson = batch_size, augment, seed, poisson
+        self.epoch_steps, self.balance = epoch_steps, balance
 
     def train_dataloader(self) -> "_Epochs":
         return _Epochs(self)
@@ -44,6 +49,8 @@ class TrainingData(LightningDataModule):
     @property
     def steps(self) -> int:
         """Batches in an epoch. A remainder of a few images joins the last one: BatchNorm needs two a rank."""
+        if self.epoch_steps and not self.poisson:
+            return self.epoch_steps
         ranks = self.trainer.world_size if self.trainer else 1
         full, rest = divmod(len(self.images), self.batch_size)
         return full if full and rest < 2 * ranks else ceil(len(self.images) / self.batch_size)
@@ -60,6 +67,10 @@ class TrainingData(LightningDataModule):
         count, steps = len(self.images), self.steps
         if self.poisson:
             return [(torch.rand(count, generator=rng) < 1 / steps).nonzero()[:, 0] for _ in range(steps)]
+        if self.epoch_steps:
+            labels = (self.targets if self.targets.ndim == 1 else self.targets.argmax(1)).cpu()
+            chances = labels.bincount().double()[labels] ** -self.balance
+            return list(torch.multinomial(chances, steps * self.batch_size, True, generator=rng).split(self.batch_size))
         edges = [self.batch_size * step for step in range(1, steps)]
         return list(torch.randperm(count, generator=rng).tensor_split(edges))
 

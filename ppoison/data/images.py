@@ -118,6 +118,28 @@ class Subset(Images):
         return self.parent.fit(shape, crop).subset(self.indices)  # files are fitted from their own size
 
 
+class Chain(Images):
+    """Several collections of one shape, one after another."""
+
+    def __init__(self, parts: Sequence[Images]) -> None:
+        self.parts, self.shape = parts, parts[0].shape
+
+    def __len__(self) -> int:
+        return sum(map(len, self.parts))
+
+    def stream(self, batches: Sequence[Tensor], device: torch.device = CPU) -> Iterator[Tensor]:
+        for batch in batches:
+            pixels, start = torch.empty(len(batch), *self.shape, dtype=torch.uint8), 0
+            for part in self.parts:
+                if (own := (batch >= start) & (batch < start + len(part))).any():
+                    pixels[own] = next(iter(part.stream([batch[own] - start])))
+                start += len(part)
+            yield pixels.to(device)
+
+    def describe(self) -> object:
+        return [part.fingerprint for part in self.parts]
+
+
 class _Adapted(Images):
     def __init__(self, parent: Images, shape: Shape, crop: float) -> None:
         self.parent, self.shape, self.crop = parent, shape, crop

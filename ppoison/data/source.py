@@ -111,6 +111,9 @@ class ImageSource(LightningDataModule):
 
         return Dataset(fitted(data.train, self.train_limit), fitted(data.test, self.test_limit), data.classes)
 
+    def fitted(self, images: Images, shape: Shape) -> Images:
+        return images.fit(shape, self.crop)
+
     def pool(self, shape: Shape) -> Images:
         """The images to ask about, in a victim's shape."""
         self.prepare_data()

@@ -4,8 +4,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+import torch
+
+from ppoison.data.images import Chain
 from ppoison.data.source import Dataset, ImageSource, Split, stratify
-from ppoison.errors import UserError, number, whole
+from ppoison.errors import UserError, number, some, whole
+from ppoison.runtime.console import say_once
 
 
 @dataclass(kw_only=True, eq=False)
@@ -24,6 +28,22 @@ class UserSource(ImageSource):
                 return candidate.resolve()
         also = "" if path.is_absolute() else f", here or in {self.env.root}"
         raise UserError(f"path {path} does not exist{also}. Correct it, or put the data there.")
+
+    def like(self, model: Dataset) -> Split:
+        """All its labelled images, in the shape of `model`'s and with its labels. Other classes are left out."""
+        own, known = self.read(), {name: label for label, name in enumerate(model.classes)}
+        relabel = torch.tensor([known.get(name, -1) for name in own.classes])
+        splits = [split for split in (own.train, own.test) if len(split.labels)]
+        labels = relabel[torch.cat([split.labels for split in splits])]
+        if not (kept := labels >= 0).any():
+            raise UserError(
+                f"path {self.path} has the classes {some(own.classes)}, and the dataset {some(model.classes)}. "
+                "Give them the same names."
+            )
+        if others := [name for name in own.classes if name not in known]:
+            say_once(f"{self.path}: using {int(kept.sum())} images. The victim has no class {some(others)}.")
+        images = Chain([self.fitted(split.images, model.test.images.shape) for split in splits])
+        return Split(images, labels).subset(kept.nonzero()[:, 0])
 
     def hold_out(self, everything: Split, classes: Sequence[str]) -> Dataset:
         share = number("test_share", self.test_share, high=1, above=True)

@@ -1,20 +1,27 @@
 """Defenses: (x, y) -> ỹ, in plain torch, so that they can go into a server."""
 
+from ppoison.defenses.accounts import AccountDefense
 from ppoison.defenses.base import DefendedModel, Defense, NoDefense
+from ppoison.defenses.dadd import DADD
 from ppoison.defenses.dp_sgd import DPSGD
 from ppoison.defenses.grad2 import GRAD2
 from ppoison.defenses.mad import MAD, IdentityMAD, RandomMAD
 from ppoison.defenses.misinformation import Misinformation
 from ppoison.defenses.modelguard_s import ModelGuardS
 from ppoison.defenses.modelguard_w import ModelGuardW
+from ppoison.defenses.prada import PRADA
 from ppoison.defenses.random_noise import RandomNoise
 from ppoison.defenses.reverse_sigmoid import ReverseSigmoid
+from ppoison.defenses.tripwire import Tripwire
 from ppoison.defenses.truncation import Argmax, Rounding, TopK
 
 __all__ = [
+    "DADD",
     "DPSGD",
     "GRAD2",
     "MAD",
+    "PRADA",
+    "AccountDefense",
     "Argmax",
     "DefendedModel",
     "Defense",
@@ -28,4 +35,5 @@ __all__ = [
     "ReverseSigmoid",
     "Rounding",
     "TopK",
+    "Tripwire",
 ]

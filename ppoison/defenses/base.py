@@ -1,5 +1,6 @@
 """What every defense shares, and the model that serves one."""
 
+from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
 from typing import Self
 
@@ -7,6 +8,9 @@ import torch
 from torch import Tensor, nn
 
 from ppoison.errors import UserError, number
+
+Account = str | int
+Accounts = Account | Sequence[Account] | Tensor | None  # of a whole batch, or one for each query
 
 
 class Defense(nn.Module):
@@ -20,6 +24,8 @@ class Defense(nn.Module):
         stateful: Whether an answer depends on earlier queries. If it is neither, the defense is random.
         labels_only: Whether it always answers with the victim's top label and nothing else, which makes it
             the yardstick for the others.
+        gives_labels: Whether every answer is one-hot, true or not.
+        watches_accounts: Whether a call takes an account as its third argument (`AccountDefense`).
     """
 
     norm: str | None = None
@@ -27,6 +33,8 @@ class Defense(nn.Module):
     deterministic: bool = True
     stateful: bool = False
     labels_only: bool = False
+    gives_labels: bool = False
+    watches_accounts: bool = False
 
     def __init__(self, eps: float | None = None) -> None:
         super().__init__()
@@ -37,19 +45,21 @@ class Defense(nn.Module):
         """`eps`, or zero where there is none."""
         return self.eps or 0.0
 
+    @property
+    def exportable(self) -> bool:
+        """Whether a fixed graph of operations can give its answers."""
+        return self.deterministic
+
     def perturb(self, x: Tensor, y: Tensor) -> Tensor:
         """Map queries (B×…) and posteriors (B×K, float32 or wider) to answers (B×K)."""
         raise NotImplementedError
 
     def forward(self, x: Tensor, y: Tensor) -> Tensor:
         """Answer a batch, in y's dtype. The arithmetic is never narrower than float32."""
-        if y.ndim != 2 or y.shape[1] < 2 or not y.is_floating_point():
-            raise UserError(f"y must be B×K probabilities with K ≥ 2, not {y.dtype} of {tuple(y.shape)}.")
-        if x is not None and x.shape[0] != y.shape[0]:
-            raise UserError(f"x has {x.shape[0]} rows and y has {y.shape[0]}: give one posterior a query.")
+        check_batch(x, y)
         if self.eps == 0 or y.shape[0] == 0:
             return y
-        with torch.no_grad(), _without_autocast(y.device.type):
+        with torch.no_grad(), without_autocast(y.device.type):
             answers = self.perturb(x, widen(y)).to(y.dtype)
             return _keep_first(answers, y.argmax(1, keepdim=True)) if self.keeps_top else answers
 
@@ -76,9 +86,22 @@ class DefendedModel(nn.Module):
         self.defense = defense
         self.eval()
 
-    def forward(self, x: Tensor) -> Tensor:
-        """Answer a batch of queries with B×K posteriors."""
-        return self.defense(x, widen(self.victim(x)).softmax(1))
+    def forward(self, x: Tensor, account: Accounts = None) -> Tensor:
+        """Answer a batch of queries with B×K posteriors. `account` names who asks: one for all, or one for each."""
+        return answer(self.defense, x, widen(self.victim(x)).softmax(1), account)
+
+
+def check_batch(x: Tensor, y: Tensor) -> None:
+    """Raise unless there is one posterior for each query."""
+    if y.ndim != 2 or y.shape[1] < 2 or not y.is_floating_point():
+        raise UserError(f"y must be B×K probabilities with K ≥ 2, not {y.dtype} of {tuple(y.shape)}.")
+    if x is not None and x.shape[0] != y.shape[0]:
+        raise UserError(f"x has {x.shape[0]} rows and y has {y.shape[0]}: give one posterior a query.")
+
+
+def answer(defense: nn.Module, x: Tensor, y: Tensor, account: Accounts = None) -> Tensor:
+    """Call any defense. Only one that watches accounts is told who is asking."""
+    return defense(x, y, account) if getattr(defense, "watches_accounts", False) else defense(x, y)
 
 
 def widen(values: Tensor) -> Tensor:
@@ -118,6 +141,6 @@ def _keep_first(answers: Tensor, top: Tensor) -> Tensor:
     return answers.scatter(1, top, lifted)
 
 
-def _without_autocast(device: str) -> AbstractContextManager[object]:
+def without_autocast(device: str) -> AbstractContextManager[object]:
     active = torch.amp.is_autocast_available(device) and torch.is_autocast_enabled(device)
     return torch.autocast(device, enabled=False) if active else nullcontext()

@@ -23,6 +23,10 @@ class GRAD2(Defense):
         self.surrogate = surrogate
         self.eval()
 
+    @property
+    def exportable(self) -> bool:
+        return False  # it differentiates the surrogate
+
     def gains(self, x: Tensor) -> Tensor:
         """c (B×K), from one Jacobian-vector product."""
 

@@ -45,6 +45,10 @@ class MAD(Defense):
         self.surrogate = surrogate
         self.eval()
 
+    @property
+    def exportable(self) -> bool:
+        return self.deterministic and self.jacobian != "full"
+
     def perturb(self, x: Tensor, y: Tensor) -> Tensor:
         return step_toward(y, self.vertex(x, y), self.strength, self.norm)
 

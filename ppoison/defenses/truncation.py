@@ -11,7 +11,7 @@ class Argmax(Defense):
     """Answers with the top label alone."""
 
     keeps_top = True
-    labels_only = True
+    labels_only = gives_labels = True
 
     def __init__(self) -> None:
         super().__init__()

@@ -7,43 +7,41 @@ dataset ─► victim ─┐
                                  │            ▼
                                  │         attacker
                                  ▼            ▼
-                              utility      accuracy, fidelity
+                           honest users    accuracy, fidelity
 """
 
 from typing import Any
 
 from ppoison.experiment.cached_training import Fitter
-from ppoison.experiment.facts import declared
+from ppoison.experiment.facts import of_defense, of_thief
 from ppoison.experiment.plan import Plan
-from ppoison.experiment.scoring import mean_l1, score
+from ppoison.experiment.scorer import Scorer
 from ppoison.experiment.stages import Stages
 
-STOPS = ("victim", "defense", "transfer")
+STOPS = ("victim", "defense", "price", "transfer")
 
 
 def run(plan: Plan, fitter: Fitter, until: str | None = None) -> dict[str, Any]:
-    """The experiment's figures. There are none if it stops early, nor on any DDP rank but the first."""
-    stages = Stages(plan, fitter)
+    """The experiment's figures. A stop other than "price" gives none, and so does any DDP rank but the first."""
+    stages, score = Stages(plan, fitter), Scorer(plan, fitter)
 
-    victim = stages.victim()
+    plain, victim = stages.victims()
+    figures = score.victim(victim)
     if until == "victim":
         return {}
     defender = stages.defend(victim)
     if until == "defense":
         return {}
+    figures |= score.defender(defender, plain) | defender.facts | of_defense(plan)
+    if until == "price":
+        return figures | score.labels_changed(defender, plain) if fitter.leads else {}
     theft = stages.attack(defender)
     if until == "transfer":
         return {}
     targets = stages.recover(theft.transfer)
     attacker = stages.attacker(theft.transfer.images, targets)
 
-    if not fitter.training.team.leads:
+    if not fitter.leads:
         return {}
     fitter.tracker.samples(theft.transfer.images, theft.clean, theft.transfer.answers, plan.data.classes)
-    return {
-        **score(defender.server(plan.seed, "test"), attacker.network, plan.data.test),
-        **theft.facts,
-        **defender.facts,
-        "l1_targets": mean_l1(targets, theft.clean),
-        **declared(plan, changed_answers=not targets.equal(theft.transfer.answers)),
-    }
+    return figures | score.copy(victim, attacker, theft.transfer.images, targets) | of_thief(plan, theft, targets)

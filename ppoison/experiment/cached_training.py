@@ -33,6 +33,11 @@ class Fitter:
     training: Training = field(default_factory=Training)
     tracker: Tracker = field(default_factory=Tracker)
 
+    @property
+    def leads(self) -> bool:
+        """Whether this is the first rank, which alone asks, scores and writes."""
+        return self.training.team.leads
+
     def fit(
         self,
         stage: str,
@@ -59,12 +64,19 @@ class Fitter:
                 "facts": module.facts(),
             }
 
-        settings = {"role": role.identity, "learner": learner.identity, "seed": seed, "data": data_key}
-        entry = self.cache.fetch(stage, settings | {"trainer": self.training.identity}, build, together=True)
+        entry = self.cache.fetch(stage, self._settings(role, learner, seed, data_key), build, together=True)
         self.tracker.curve(stage, entry["history"])
         network = learner.build(network=role.network.blank(), recipe=role.recipe, **offered).network
         network.body.load_state_dict(entry["state_dict"])
         return self.adopt(network, role, entry["digest"], entry["facts"])
+
+    def has(self, stage: str, role: Role, learner: Part[Learner], seed: int, data_key: object) -> bool:
+        """Whether `fit` would find it in the cache."""
+        return self.cache.team.share(self.cache.path(stage, self._settings(role, learner, seed, data_key)).exists())
+
+    def _settings(self, role: Role, learner: Part[Learner], seed: int, data_key: object) -> dict[str, Any]:
+        settings = {"role": role.identity, "learner": learner.identity, "seed": seed, "data": data_key}
+        return settings | {"trainer": self.training.identity}
 
     def adopt(self, network: Network, role: Role, weights: str, facts: Mapping[str, float] | None = None) -> Fitted:
         """Put a finished network to work. `weights` is a digest of them."""

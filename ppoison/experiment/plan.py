@@ -1,11 +1,13 @@
 """One experiment, described in plain objects. `ppoison.wiring` makes one from a config."""
 
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from torch import nn
+
 from ppoison.attacks import Attack
-from ppoison.data import Dataset, Images
+from ppoison.data import Dataset, Images, Split
 from ppoison.defenses import Defense
 from ppoison.models import Learner, NetworkSpec, Recipe, Victim
 from ppoison.part import Part
@@ -21,7 +23,23 @@ class Role:
 
     @property
     def identity(self) -> dict[str, Any]:
-        return self.network.identity | asdict(self.recipe)
+        return self.network.identity | self.recipe.identity
+
+
+@dataclass(frozen=True)
+class HonestUsers:
+    """Those on whom a defense's cost is measured, besides the test set.
+
+    Attributes:
+        size: How many test images go through each harmless change.
+        second: Labelled images from another source.
+        accounts, queries: For a defense that watches accounts: how many accounts send each set, and how much each.
+    """
+
+    size: int = 2500
+    second: Split | None = None
+    accounts: int = 100
+    queries: int = 10_000
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,6 +54,8 @@ class Plan:
         surrogate_init: A key of `ppoison.experiment.surrogates.INITS`.
         distil_size: How many of the pool's images a distilled surrogate learns from.
         round_epochs: How long an adaptive attack trains its copy in each round.
+        thief: The name of the thief that attack, recovery and attacker make up, if it has one.
+        holds: What the thief holds, where that is more than the attack declares.
     """
 
     data: Dataset
@@ -54,3 +74,10 @@ class Plan:
     round_epochs: int = 20
     seed: int = 0
     victim_seed: int = 0
+    honest: HonestUsers = field(default_factory=HonestUsers)
+    thief: str | None = None
+    holds: str = "nothing"
+
+    @property
+    def watches_accounts(self) -> bool:
+        return self.defense.build(surrogate=nn.Identity()).watches_accounts

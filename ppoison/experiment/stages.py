@@ -13,35 +13,44 @@ from ppoison.api.server import Server
 from ppoison.attacks import Thief
 from ppoison.data import Images, TensorImages, TransferSet
 from ppoison.data.images import Subset
-from ppoison.defenses import Defense
+from ppoison.defenses import AccountDefense, Argmax, Defense, NoDefense
+from ppoison.defenses.base import Accounts
+from ppoison.experiment import calibration, victims
 from ppoison.experiment.cached_training import Fitted, Fitter
 from ppoison.experiment.plan import Plan
 from ppoison.experiment.surrogates import INITS
-from ppoison.models import Attacker, predict, weights
+from ppoison.models import Attacker, SelfTrainer, Victim, predict
 from ppoison.part import Part
 from ppoison.recovery import Evidence
 from ppoison.runtime.console import progress, say
 from ppoison.store import storage
-from ppoison.store.hashing import derive_seed, digest, file_digest
+from ppoison.store.hashing import derive_seed, digest
 from ppoison.store.storage import Entry
 
 
 @dataclass(frozen=True)
 class Defender:
-    """The victim behind its defense."""
+    """The victim behind its defense. `reference` holds the thresholds of one that watches accounts."""
 
     victim: Fitted
     defense: Part[Defense]
     surrogate: Fitted | None
+    reference: Mapping[str, Any] | None = None
+
+    def new_defense(self) -> Defense:
+        defense = self.defense.build(surrogate=self.surrogate.network if self.surrogate else None)
+        if isinstance(defense, AccountDefense):
+            defense.reference = dict(self.reference or {})
+        return defense
 
     def server(self, *seed: object) -> Server:
         """A server with a new defense, so that a stateful one carries nothing from test images to queries."""
-        surrogate = self.surrogate.network if self.surrogate else None
-        return Server(self.victim.network, self.defense.build(surrogate=surrogate), *seed)
+        return Server(self.victim.network, self.new_defense(), *seed)
 
     @property
     def identity(self) -> list[Any]:
-        return [self.victim.key, self.defense.identity, self.surrogate.key if self.surrogate else None]
+        parts = [self.victim.key, self.defense.identity, self.surrogate.key if self.surrogate else None]
+        return [*parts, digest(self.reference)] if self.reference else parts
 
     @property
     def facts(self) -> dict[str, float]:
@@ -54,7 +63,7 @@ class Theft:
 
     transfer: TransferSet
     clean: Tensor
-    facts: Mapping[str, float]
+    facts: Mapping[str, Any]
 
 
 @dataclass(frozen=True)
@@ -63,33 +72,25 @@ class Stages:
     fitter: Fitter
 
     def victim(self) -> Fitted:
-        plan, train = self.plan, self.plan.data.train
-        if path := plan.victim_checkpoint:
-            network = plan.victim.network.blank()
-            weights.load_whole(network.body, weights.read(path), path)
-            return self.fitter.adopt(network, plan.victim, file_digest(path))
-        key = [train.fingerprint, plan.outliers.fingerprint if plan.outliers else None]
-        data = (train.images, train.labels)
-        return self.fitter.fit(
-            "victim",
-            plan.victim,
-            plan.victim_training,
-            plan.victim_seed,
-            key,
-            lambda: data,
-            outliers=plan.outliers,
-        )
+        return victims.served(self.plan, self.fitter)
+
+    def victims(self) -> tuple[Fitted | None, Fitted]:
+        """The plain victim, against which a defense's cost is measured, and the one that is served."""
+        if self.plan.victim_training.target is Victim:
+            return (victim := self.victim()), victim
+        return victims.plain(self.plan, self.fitter), self.victim()
 
     def defend(self, victim: Fitted) -> Defender:
         plan = self.plan
         surrogate = INITS[plan.surrogate_init](plan, self.fitter, victim) if plan.defense.takes("surrogate") else None
-        return Defender(victim, plan.defense, surrogate)
+        reference = calibration.reference(plan, self.fitter, victim, surrogate) if plan.watches_accounts else None
+        return Defender(victim, plan.defense, surrogate, reference)
 
     def attack(self, defender: Defender) -> Theft:
-        plan, attack = self.plan, self.plan.attack.build()
+        plan, attack, options = self.plan, self.plan.attack.build(), self.plan.attack.identity.items()
         settings = {
             "defender": defender.identity,
-            "attack": {name: each for name, each in plan.attack.identity.items() if name != "memory_mb"},
+            "attack": {name: each for name, each in options if name != "memory_mb" and (name, each) != ("accounts", 1)},
             "pool": plan.pool.fingerprint,
             "seed": plan.seed,
         }
@@ -109,6 +110,8 @@ class Stages:
         def build(workdir: Path | None = None) -> Entry:
             surrogate = replica.blank(plan.seed, "thief") if replica and recovery.cached else nn.Identity()
             defense, device = plan.defense.build(surrogate=surrogate), self.fitter.training.device
+            if defense.watches_accounts:  # the thief undoes what each answer suffers, alarm or none
+                defense = Argmax() if defense.gives_labels else NoDefense()
             evidence = Evidence(transfer.images, transfer.answers, defense, derive_seed(plan.seed, "thief"), device)
             return {"targets": recovery.recover(evidence).float().cpu()}
 
@@ -125,9 +128,11 @@ class Stages:
     def attacker(self, images: Images, targets: Tensor) -> Fitted:
         # Keyed by the targets' content, so thieves who end up with the same labels share one training.
         key = [images.fingerprint, digest(targets)]
-        return self.fitter.fit(
-            "attacker", self.plan.attacker, Part(Attacker), self.plan.seed, key, lambda: (images, targets)
-        )
+        plan, learner = self.plan, Part(Attacker)
+        if plan.attacker.recipe.self_train and len(plan.pool) > len(images):
+            key, learner = [*key, plan.pool.fingerprint], Part(SelfTrainer)
+        data = (images, targets)
+        return self.fitter.fit("attacker", plan.attacker, learner, plan.seed, key, lambda: data, unlabelled=plan.pool)
 
     def _query(self, defender: Defender, workdir: Path) -> Entry:
         plan, attack, journal = self.plan, self.plan.attack.build(), workdir / "round.pt"
@@ -136,25 +141,28 @@ class Stages:
             server.restore(saved["server"])
             say(f"Resuming the attack after {server.count} queries.")
 
-        def answer(x: Tensor) -> Tensor:
-            answers = server.respond(x)[1]
+        def answer(x: Tensor, account: Accounts = 0) -> Tensor:
+            answers = server.respond(x, account)[1]
             bar.update(len(x))
             return answers
 
         def save_round(state: dict[str, Any]) -> None:
             storage.save(journal, {"attack": state, "server": server.state()})
 
-        api = BlackBox(answer, attack.budget, server.count)
+        api = BlackBox(answer, attack.budget, server.count, attack.accounts)
         thief = Thief(plan.pool, self._train_round, workdir, plan.seed, save_round, saved["attack"] if saved else None)
+        thief = replace(thief, watched=plan.watches_accounts, device=server.device)
         with progress("queries", attack.budget, "query", done=server.count) as bar:
             transfer = attack.run(api, thief)
         images = transfer.images
+        while isinstance(images, Subset) and isinstance(images.parent, Subset) and images.parent is not plan.pool:
+            images = images.parent.parent.subset(images.parent.indices[images.indices])
         from_pool = isinstance(images, Subset) and images.parent is plan.pool
         return {
             **({"indices": images.indices} if isinstance(images, Subset) and from_pool else {"pixels": images.load()}),
             "answers": transfer.answers,
             "clean": predict(defender.victim.network, images),
-            "facts": {"queries_used": api.used, **server.means("queries")},
+            "facts": {"queries_used": api.used, **server.means("queries"), **server.alarms()},
         }
 
     def _train_round(self, transfer: TransferSet, number: int) -> torch.nn.Module:

@@ -1,12 +1,15 @@
 """The ways to make the defender's surrogate."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 from ppoison.data.source import stratify
 from ppoison.experiment.cached_training import Fitted, Fitter
+from ppoison.experiment.calibration import split_training
 from ppoison.experiment.plan import Plan
 from ppoison.models import Misinformer, Surrogate, predict
+from ppoison.models.detector import Detector, foreign_turns
 from ppoison.part import Part
 from ppoison.runtime.console import say
 from ppoison.store.hashing import digest
@@ -60,6 +63,21 @@ def wrong(plan: Plan, fitter: Fitter, victim: Fitted) -> Fitted:
     )
 
 
+def detector(plan: Plan, fitter: Fitter, victim: Fitted) -> Fitted:
+    """Tripwire's: it has one class more, for fakes. It never sees the images that set the thresholds."""
+    known, classes = split_training(plan).train, len(plan.data.classes)
+    role = replace(plan.surrogate, network=replace(plan.surrogate.network, classes=classes + 1))
+    sample = known.subset(known.images.sample(max(1000, 20 * classes), "turns").indices)
+    turns = partial(foreign_turns, victim.network, sample, classes)
+    key, data = [known.fingerprint, victim.key], (known.images, known.labels)
+    return fitter.fit("surrogate", role, Part(Detector), plan.victim_seed, key, lambda: data, turns=turns)
+
+
+def itself(plan: Plan, fitter: Fitter, victim: Fitted) -> Fitted:
+    """D-ADD's, which reads the victim's own features."""
+    return replace(victim, facts={})
+
+
 INITS: dict[str, Callable[[Plan, Fitter, Fitted], Fitted]] = {
     "rand": untrained,
     "early": partial(trained_to, 0.25),
@@ -67,4 +85,7 @@ INITS: dict[str, Callable[[Plan, Fitter, Fitted], Fitted]] = {
     "late": partial(trained_to, 0.75),
     "distilled": distilled,
     "wrong": wrong,
+    "detector": detector,
+    "victim": itself,
 }
+NEED_TRAINING_IMAGES = ("early", "mid", "late", "wrong", "detector")

@@ -1,11 +1,14 @@
 """Networks, and the LightningModules that train them."""
 
+from ppoison.models.detector import Detector
 from ppoison.models.hardened import OutlierExposedVictim, PrivateVictim
-from ppoison.models.learners import Attacker, Learner, Misinformer, Recipe, Surrogate, Victim
+from ppoison.models.learners import Attacker, Learner, Misinformer, SelfTrainer, Surrogate, Victim
 from ppoison.models.network import Network, NetworkSpec, predict
+from ppoison.models.recipe import Recipe
 
 __all__ = [
     "Attacker",
+    "Detector",
     "Learner",
     "Misinformer",
     "Network",
@@ -13,6 +16,7 @@ __all__ = [
     "OutlierExposedVictim",
     "PrivateVictim",
     "Recipe",
+    "SelfTrainer",
     "Surrogate",
     "Victim",
     "predict",

@@ -1,7 +1,7 @@
 """The LightningModules: a network, a recipe and a loss for each role."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Iterator
+from contextlib import nullcontext
 from typing import Any
 
 import torch
@@ -11,37 +11,12 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from ppoison.data import Images, Split, TrainingData
-from ppoison.data.augment import AUGMENTATIONS
-from ppoison.errors import UserError, number, one_of, whole
+from ppoison.data.augment import warp
+from ppoison.data.images import to_float
+from ppoison.errors import UserError
 from ppoison.models.network import Network, predict
-
-_OPTIMIZERS: dict[str, Callable[[Any, "Recipe"], Optimizer]] = {
-    "sgd": lambda weights, r: torch.optim.SGD(weights, r.lr, momentum=r.momentum, weight_decay=r.weight_decay),
-    "adam": lambda weights, r: torch.optim.Adam(weights, r.lr, weight_decay=r.weight_decay),
-}
-
-
-@dataclass(frozen=True)
-class Recipe:
-    """How a network is trained. The rate is multiplied by `lr_decay` every `lr_step` epochs."""
-
-    epochs: int = 30
-    batch_size: int = 64
-    optimizer: str = "sgd"
-    lr: float = 0.1
-    momentum: float = 0.5
-    weight_decay: float = 0.0
-    lr_step: int = 50
-    lr_decay: float = 0.1
-    augment: str = "none"
-
-    def __post_init__(self) -> None:
-        for name in ("epochs", "batch_size", "lr_step"):
-            object.__setattr__(self, name, whole(name, getattr(self, name)))
-        for name in ("lr", "momentum", "weight_decay", "lr_decay"):
-            number(name, getattr(self, name), above=name == "lr")
-        one_of("optimizer", self.optimizer, _OPTIMIZERS)
-        one_of("augment", self.augment, AUGMENTATIONS)
+from ppoison.models.recipe import Recipe
+from ppoison.runtime.devices import has_bfloat16
 
 
 class Diverged(UserError):
@@ -58,7 +33,8 @@ class Learner(LightningModule):
 
     def data(self, images: Images, targets: Tensor, seed: int) -> TrainingData:
         """The batches that the recipe asks for."""
-        return TrainingData(images, targets, batch_size=self.recipe.batch_size, augment=self.recipe.augment, seed=seed)
+        options = {name: getattr(self.recipe, name) for name in ("batch_size", "augment", "epoch_steps", "balance")}
+        return TrainingData(images, targets, seed=seed, **options)
 
     def forward(self, x: Tensor) -> Tensor:
         return self.network(x)
@@ -72,7 +48,9 @@ class Learner(LightningModule):
         return {}
 
     def training_step(self, batch: tuple[Tensor, Tensor], batch_index: int) -> Tensor:
-        loss = self.loss(*batch)
+        narrow = self.recipe.bfloat16 and has_bfloat16(self.device)
+        with torch.autocast(self.device.type, torch.bfloat16) if narrow else nullcontext():
+            loss = self.loss(*batch)
         self._total += loss.detach()  # read once an epoch, so that no step waits for the device
         self._steps += 1
         return loss
@@ -92,11 +70,11 @@ class Learner(LightningModule):
         self.history.append({"epoch": self.current_epoch + 1, "loss": float(loss), "lr": self._lr})
 
     def make_optimizer(self) -> Optimizer:
-        return _OPTIMIZERS[self.recipe.optimizer](self.network.parameters(), self.recipe)
+        return self.recipe.optimizer_for(self.network.parameters())
 
     def configure_optimizers(self) -> Any:
         optimizer = self.make_optimizer()
-        return [optimizer], [torch.optim.lr_scheduler.StepLR(optimizer, self.recipe.lr_step, self.recipe.lr_decay)]
+        return [optimizer], [self.recipe.scheduler_for(optimizer, lambda: int(self.trainer.estimated_stepping_batches))]
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint["history"] = self.history
@@ -111,6 +89,43 @@ class Victim(Learner):
 
 class Attacker(Learner):
     """The thief's copy, trained on soft answers."""
+
+    def data(self, images: Images, targets: Tensor, seed: int) -> TrainingData:
+        if self.recipe.temperature != 1 or self.recipe.smoothing:
+            targets = (targets ** (1 / self.recipe.temperature)).clamp(min=self.recipe.smoothing / targets.shape[1])
+            targets = targets / targets.sum(1, keepdim=True).clamp(min=1e-30)
+        return super().data(images, targets, seed)
+
+
+class SelfTrainer(Attacker):
+    """A copy that also learns from `unlabelled` images, as in FixMatch (Sohn et al., 2020).
+
+    After the first fifth of its training, the labels of which it is sure become targets for strong warps.
+    """
+
+    sure = 0.8  # smoothed targets hold its confidence below 0.92
+
+    def __init__(self, network: Network, recipe: Recipe, unlabelled: Images) -> None:
+        super().__init__(network, recipe)
+        self.unlabelled = unlabelled
+
+    def on_train_epoch_start(self) -> None:
+        super().on_train_epoch_start()
+        size = max(2, self.recipe.batch_size // 2 // self.trainer.world_size)
+        picks = torch.randint(len(self.unlabelled), (int(self.trainer.num_training_batches), size))
+        self._unlabelled: Iterator[Tensor] = self.unlabelled.stream(list(picks), self.device)
+
+    def loss(self, x: Tensor, targets: Tensor) -> Tensor:
+        if self.current_epoch < self.recipe.epochs / 5:
+            return super().loss(x, targets)
+        others = to_float(next(self._unlabelled))
+        with torch.no_grad(), torch.autocast(x.device.type, enabled=False):
+            strong = warp(others, torch.default_generator, 1.5)
+        # With gradients on: autocast would otherwise keep, for the next pass, casts of the weights that have none.
+        confidence, labels = self.network(others).detach().float().softmax(1).max(1)
+        logits = self.network(torch.cat([x, strong]))
+        guessed = F.cross_entropy(logits[len(x) :], labels, reduction="none", label_smoothing=self.recipe.smoothing)
+        return F.cross_entropy(logits[: len(x)], targets) + (guessed * (confidence > self.sure)).mean()
 
 
 class Surrogate(Learner):

@@ -1,6 +1,8 @@
 """Runs a Lightning Trainer for one stage: seeded by epoch, resumable, with one progress bar."""
 
+import gc
 import signal
+import time
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -24,6 +26,7 @@ History = list[dict[str, float]]
 
 # Trainer options that say where or how fast a stage runs, and so stay out of its cache key.
 _PLACEMENT = ("benchmark", "deterministic", "profiler", "detect_anomaly", "enable_progress_bar")
+_PAUSE = 30  # the least seconds between the checkpoints of epochs that are only a few steps long
 
 
 @dataclass(frozen=True)
@@ -89,6 +92,12 @@ class Training:
             raise SystemExit(128 + signal.SIGTERM) from None
         finally:
             epochs.close()
+        # The Trainer is a knot of cycles. Left to the collector, it would keep the learner, the gradients and the
+        # optimiser's state on the GPU, and a forked loader that collected them would abort.
+        learner.trainer = data.trainer = None
+        del trainer, options
+        gc.collect()
+        learner.zero_grad()
         learner.to(self.device).eval()
 
     def _one_device(self) -> dict[str, Any]:
@@ -113,6 +122,7 @@ class _Epochs(Callback):
     ) -> None:
         self.name, self.seed, self.checkpoint, self.report, self.show = name, seed, checkpoint, report, show
         self.bar: Any = None
+        self.saved = time.monotonic()
 
     def on_train_start(self, trainer: Trainer, learner: Any) -> None:
         steps, done = int(trainer.num_training_batches), len(learner.history)
@@ -132,8 +142,10 @@ class _Epochs(Callback):
         self.bar.set_postfix(loss=learner.history[-1]["loss"], refresh=False)
         if self.report:
             self.report(learner.history)
-        if self.checkpoint and not trainer.should_stop and len(learner.history) < learner.recipe.epochs:
+        due = not learner.recipe.epoch_steps or trainer.strategy.broadcast(time.monotonic() > self.saved + _PAUSE)
+        if due and self.checkpoint and not trainer.should_stop and len(learner.history) < learner.recipe.epochs:
             trainer.save_checkpoint(self.checkpoint, weights_only=False)
+            self.saved = time.monotonic()
 
     def close(self) -> None:
         if self.bar is not None:

@@ -6,11 +6,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import jinja2
-
 from ppoison.errors import number
-from ppoison.reporting import leaderboard, plots, points, results, tables
-from ppoison.store.files import atomic, write_csv
+from ppoison.reporting import leaderboard, pages, plots, points, results, tables
+from ppoison.store.files import write_csv
 
 _CONSOLE_ROWS = 60
 
@@ -51,19 +49,21 @@ def report(
 
     board_tables, point_tables = list(map(tables.board_table, boards)), list(map(tables.points_table, panels))
     problem_table = tables.problems_table(problems)
-    template = Path(__file__).with_name("page.html.j2").read_text(encoding="utf-8")
-    page = jinja2.Template(template, autoescape=True, trim_blocks=True).render(
+    warnings = dict.fromkeys(str(job["victim_warning"]) for job in jobs if job.get("victim_warning"))
+    index = out / ("jobs.html" if (out / "verdict.json").exists() else "index.html")  # an audit keeps its own page
+    pages.write(
+        "page.html.j2",
+        index,
         count=len(jobs),
-        cautions=tables.cautions(sorted({name for panel in panels for name in panel.unaudited})),
+        cautions=[*warnings, *tables.cautions(sorted({name for panel in panels for name in panel.unaudited}))],
         boards=board_tables,
         tables=point_tables,
         problems=problem_table,
         pictures={path.stem: base64.b64encode(path.read_bytes()).decode() for path in pictures},
     )
-    with atomic(out / "index.html") as file:
-        file.write(page.lstrip().encode(errors="replace"))
 
     too_long = boards and len(records["points"]) > _CONSOLE_ROWS
     shown = [*board_tables, *([] if too_long else point_tables), problem_table if problems else ""]
-    print("", *(f"{each}\n" for each in shown if each), f"Report: {out / 'index.html'}", sep="\n", flush=True)
+    shown += [f"Warning: {tables.printable(text)}" for text in warnings]
+    print("", *(f"{each}\n" for each in shown if each), f"Report: {index}", sep="\n", flush=True)
     return Report(out, records, pictures)

@@ -45,3 +45,15 @@ def grid(path: Path, count: int, columns: int = 2) -> Iterator[list[Axes]]:
         figure.legend(legend.values(), legend, loc="lower center", ncols=across, frameon=False)
         with atomic(path) as file:
             figure.savefig(file, format="png", dpi=100)
+
+
+@contextmanager
+def sheet(path: Path, width: float, height: float, *, left: float, top: float) -> Iterator[Axes]:
+    """Draw one panel and save it. The size and the margins are in inches."""
+    with matplotlib.rc_context(_STYLE), warnings.catch_warnings():  # type: ignore[arg-type]
+        warnings.filterwarnings("ignore", message="Glyph .* missing")
+        figure = Figure((width, height))
+        figure.subplots_adjust(left / width, 0.1 / height, 1 - 0.1 / width, 1 - top / height)
+        yield figure.add_subplot()
+        with atomic(path) as file:
+            figure.savefig(file, format="png", dpi=140)

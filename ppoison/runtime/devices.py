@@ -1,4 +1,4 @@
-"""Lets the jobs on one machine each claim a GPU of their own."""
+"""What this machine's devices can do, and how its jobs each claim a GPU of their own."""
 
 import hashlib
 import os
@@ -6,10 +6,20 @@ import tempfile
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from functools import cache
 from pathlib import Path
 
 import torch
 from filelock import FileLock, Timeout
+
+
+@cache
+def has_bfloat16(device: torch.device) -> bool:
+    """Whether the hardware computes in bfloat16. Where torch only emulates it, it is slower than float32."""
+    if device.type == "cuda":
+        return torch.cuda.is_bf16_supported(including_emulation=False)
+    cpu = Path("/proc/cpuinfo")
+    return device.type == "cpu" and cpu.exists() and bool({"avx512_bf16", "amx_bf16"} & set(cpu.read_text().split()))
 
 
 def visible_gpus() -> list[str]:

@@ -26,6 +26,9 @@ class Cache:
     team: Team = field(default_factory=Team)
     events: dict[str, dict[str, Any]] = field(default_factory=dict)
 
+    def path(self, stage: str, settings: Mapping[str, Any]) -> Path:
+        return self.root / stage / f"{digest(FORMAT_VERSION, REVISION, dict(settings))}.pt"
+
     def fetch(
         self,
         stage: str,
@@ -40,7 +43,7 @@ class Cache:
         on the first rank alone, or on all of them if `together`.
         """
         started, leads = time.perf_counter(), self.team.leads
-        path = self.root / stage / f"{digest(FORMAT_VERSION, REVISION, dict(settings))}.pt"
+        path = self.path(stage, settings)
         workdir = path.with_suffix(".work")
         entry = storage.load(path, quiet=True) if leads else None  # a hit needs no lock
         builds = leads and entry is None

@@ -19,7 +19,8 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from ppoison.errors import UserError, exit_on_user_error, require
-from ppoison.wiring import LAUNCH
+from ppoison.wiring import LAUNCH, yaml_files
+from ppoison.wiring.progress import Progress
 
 _PACKAGE = Path(__file__).parents[1]
 CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"  # a wheel, or a checkout
@@ -27,12 +28,12 @@ CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / 
 _LAUNCHERS = {"submitit": ("hydra_submitit_launcher", "slurm"), "joblib": ("hydra_joblib_launcher", "local")}
 
 
-def main(task: Callable[[DictConfig], None], config_name: str = "config") -> None:
+def main(task: Callable[[DictConfig], Any], config_name: str = "config") -> None:
     """Run `task` under Hydra, then report on a sweep's results, whether or not all its jobs finished."""
     if "LOCAL_RANK" not in os.environ or LAUNCH not in os.environ:  # else a rank that DDP started
         os.environ[LAUNCH] = _launch_name()
     os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then raises, and does not print
-    Checks.sweep = None
+    Checks.sweep = Checks.progress = None
     with exit_on_user_error(), _hydra_errors():
         try:
             hydra.main(str(CONF), config_name, version_base="1.3")(task)()
@@ -45,6 +46,15 @@ def main(task: Callable[[DictConfig], None], config_name: str = "config") -> Non
                 ) from error
             raise
         _report()
+
+
+def run_job(cfg: DictConfig) -> Any:
+    """One experiment. It gives the figure that `objective` names, for a sweeper that searches."""
+    # Launchers pickle this function, and --help should not wait for Lightning.
+    import_stack()
+    from ppoison.wiring import job
+
+    return job.objective(cfg.get("objective"), job.run(cfg))
 
 
 @cache
@@ -62,11 +72,12 @@ class Checks(Callback):
     """Runs in the launching process. It exits by itself, since Hydra swallows a callback's errors."""
 
     sweep: ClassVar[DictConfig | None] = None
+    progress: ClassVar[Progress | None] = None
 
     def on_run_start(self, config: DictConfig, **kwargs: Any) -> None:
         with exit_on_user_error():
             _check_names(config)
-            if config.hydra.runtime.choices["hydra/launcher"] != "basic":
+            if config.hydra.runtime.choices["hydra/launcher"] != "basic" and "audit" not in config:
                 raise UserError("A launcher starts only the jobs of a multirun. Add -m, even for a single job.")
 
     def on_multirun_start(self, config: DictConfig, **kwargs: Any) -> None:
@@ -76,11 +87,16 @@ class Checks(Callback):
         try:
             with exit_on_user_error(), _hydra_errors():
                 _check_names(config)
-                preflight.check_sweep(config)
+                total = preflight.check_sweep(config)
         except Exception:
             traceback.print_exc()
             raise SystemExit(1) from None
         Checks.sweep = config
+        Checks.progress = Progress(Path(config.hydra.sweep.dir).absolute(), total) if total else None
+
+    def on_job_end(self, config: DictConfig, job_return: Any, **kwargs: Any) -> None:
+        if Checks.progress:
+            Checks.progress.update()
 
 
 def _launch_name() -> str:
@@ -97,6 +113,8 @@ def _check_names(config: DictConfig) -> None:
 
 
 def _report() -> None:
+    if Checks.progress:
+        Checks.progress.close()
     if Checks.sweep is not None and Checks.sweep.report and not Checks.sweep.until:
         from ppoison.reporting import report
 
@@ -125,4 +143,5 @@ def _workers() -> int:
     return default_workers()
 
 
+yaml_files.install()
 OmegaConf.register_new_resolver("ppoison.workers", _workers, replace=True)

@@ -1,15 +1,23 @@
 """How a job is named, and which of its settings go into its result."""
 
+from collections.abc import Sequence
 from typing import Any
 
 from ppoison.data import Images, Split
-from ppoison.experiment.plan import Plan, Role
-from ppoison.models import Victim
+from ppoison.experiment.plan import HonestUsers, Plan, Role
+from ppoison.models import Victim, recipe
 from ppoison.models.trainer import Training
 from ppoison.part import Part
 from ppoison.store.hashing import code_identity, digest, file_digest
 from ppoison.wiring.config import Config, flatten, without
 from ppoison.wiring.planning import DATASET_HINTS, DEFENSE_HINTS
+
+# Keys that came after the first release. At these defaults they are left out, so that old and new results are twins.
+_ADDED = {
+    **{f"{role}.{key}": value for role in ("victim", "surrogate", "attacker") for key, value in recipe.ADDED.items()},
+    **{f"honest.{key}": getattr(HonestUsers, key, None) for key in ("size", "path", "accounts", "queries")},
+    "attack.accounts": 1,
+}
 
 
 def run_name(cfg: Config) -> str:
@@ -17,10 +25,24 @@ def run_name(cfg: Config) -> str:
     dataset, defense, attack, recovery = (
         cfg[group].get("name") for group in ("dataset", "defense", "attack", "recovery")
     )
-    thief = attack if recovery == "none" else f"{attack}+{recovery}"
+    thief = (cfg.get("thief") or {}).get("name") or (attack if recovery == "none" else f"{attack}+{recovery}")
+    thief = f"{thief} accounts={accounts}" if (accounts := cfg["attack"].get("accounts", 1)) != 1 else thief
+    thief = "priced" if cfg.get("until") == "price" else thief
     budget = f" budget={cfg['attack']['budget']}" if cfg["attack"].get("budget") else ""
     strength = f"={cfg['defense'].get('eps')}" if any(cfg["defense"].get("strengths") or [1]) else ""
     return f"{dataset} {defense}{strength} {thief}{budget} seed={cfg['seed']}"
+
+
+def outcome(result: Config, cached: Sequence[str]) -> str:
+    """A job's figures in one line."""
+    shown = {"victim": "victim_acc", "defender": "defender_acc", "attacker": "attacker_acc", "fidelity": "fidelity"}
+    words = [f"{name} {result[key]:.1%}" for name, key in shown.items() if key in result]
+    words.append(f"L1 {result['l1_test']:.3f}")
+    if result["honest_loss"] is not None:
+        words.append(f"honest loss {100 * result['honest_loss']:.1f} points")
+    if result.get("alarm_query"):
+        words.append(f"alarm at query {result['alarm_query']}")
+    return ", ".join(words) + (f" (cached: {', '.join(cached)})" if cached else "")
 
 
 def heading(cfg: Config, plan: Plan) -> Config:
@@ -28,7 +50,7 @@ def heading(cfg: Config, plan: Plan) -> Config:
     attack = plan.attack.build()
     return {
         "dataset": str(cfg["dataset"]["name"]),
-        "queries": "seeds" if attack.from_seeds else str(cfg["queries"]["name"]),
+        "queries": "seeds" if attack.from_seeds else "none" if not attack.needs_images else str(cfg["queries"]["name"]),
         "defense": str(cfg["defense"]["name"]),
         "eps": plan.defense.options.get("eps", 0.0),
         "attack": str(cfg["attack"]["name"]),
@@ -55,7 +77,7 @@ def settings(cfg: Config, plan: Plan, training: Training) -> Config:
     outliers = cfg["outliers"] | {"source": cfg["outliers"]["name"]}
     groups = {
         "dataset": without(cfg["dataset"], DATASET_HINTS) | own("dataset", data.train, data.test),
-        "queries": {} if attack.from_seeds else cfg["queries"] | own("queries", plan.pool),
+        "queries": {} if attack.from_seeds or not attack.needs_images else cfg["queries"] | own("queries", plan.pool),
         "victim": victim | _files(plan.victim),
         "defense": defense,
         "surrogate": cfg["surrogate"] | _files(plan.surrogate) if plan.defense.takes("surrogate") else {},
@@ -64,8 +86,10 @@ def settings(cfg: Config, plan: Plan, training: Training) -> Config:
         "attacker": without(cfg["attacker"], () if attack.trains else ("round_epochs",)) | _files(plan.attacker),
         "recovery": cfg["recovery"] | _code(plan.recovery),
         "trainer": training.identity,
+        "honest": cfg["honest"] | ({"content": plan.honest.second.fingerprint[:8]} if plan.honest.second else {}),
     }
-    return {key: value for key, value in flatten(groups).items() if not key.endswith((".name", "._target_"))}
+    named = {key: value for key, value in flatten(groups).items() if not key.endswith((".name", "._target_"))}
+    return {key: value for key, value in named.items() if (key, value) not in _ADDED.items()}
 
 
 def _code(part: Part[Any]) -> Config:

@@ -2,14 +2,15 @@
 
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import chdir, contextmanager
+from typing import Any
 
 import torch
 from hydra.core.hydra_config import HydraConfig
-from hydra.types import RunMode
 from omegaconf import DictConfig
 
 from ppoison import experiment
+from ppoison.errors import one_of
 from ppoison.experiment.cached_training import Fitter
 from ppoison.experiment.plan import Plan
 from ppoison.runtime import console
@@ -22,23 +23,31 @@ from ppoison.wiring.config import Config, flatten, resolve
 from ppoison.wiring.record import job_folder, recorded
 
 
-def run(composed: DictConfig) -> None:
-    """Run the experiment that a config describes."""
+def run(composed: DictConfig) -> Config:
+    """Run the experiment that a config describes, and give its result, if it has one."""
     with job(composed, "steal") as (cfg, plan, fitter):
         if not (figures := experiment.run(plan, fitter, cfg["until"])):
             for stage, event in fitter.cache.events.items() if cfg["until"] else ():
                 console.say_once(f"The {stage} is in {event['file']}")
-            return
+            return {}
         result = {"format_version": RESULT_VERSION} | describe.heading(cfg, plan) | figures
+        name = "price.json" if cfg["until"] else "result.json"
+        write_json(job_folder() / name, result | describe.settings(cfg, plan, fitter.training))
         fitter.tracker.write_summary(result)
-        write_json(job_folder() / "result.json", result | describe.settings(cfg, plan, fitter.training))
         cached = [stage for stage, event in fitter.cache.events.items() if not event["built"]]
-        print(
-            f"{describe.run_name(cfg)}: victim {result['victim_acc']:.1%}, defender {result['defender_acc']:.1%}, "
-            f"attacker {result['attacker_acc']:.1%}, fidelity {result['fidelity']:.1%}, L1 {result['l1_test']:.3f}"
-            + (f" (cached: {', '.join(cached)})" if cached else ""),
-            flush=True,
-        )
+        print(f"{describe.run_name(cfg)}: {describe.outcome(result, cached)}", flush=True)
+        return result
+
+
+def objective(names: Any, result: Config) -> float | list[float] | None:
+    """The figure that is named, or a list of those that are."""
+    if not names or not result:
+        return None
+    figures = [name for name, value in result.items() if isinstance(value, int | float)]
+    values = [
+        float(result[one_of("objective", name, figures)]) for name in ([names] if isinstance(names, str) else names)
+    ]
+    return values[0] if isinstance(names, str) else values
 
 
 @contextmanager
@@ -47,8 +56,9 @@ def job(composed: DictConfig, job_type: str) -> Iterator[tuple[Config, Plan, Fit
     console.quieten_libraries()
     reuse_freed_memory()
     cfg, hydra = resolve(composed), HydraConfig.get()
-    multirun = hydra.mode == RunMode.MULTIRUN
-    with recorded(cfg, list(hydra.overrides.task), multirun) as record:
+    multirun = "num" in hydra.job
+    # Under hydra.job.chdir too, the user's paths and modules are relative to where the command was given.
+    with chdir(hydra.runtime.cwd), recorded(cfg, list(hydra.overrides.task), multirun) as record:
         record["writes_result"] = job_type == "steal" and not cfg["until"]
         plan = planning.plan(cfg)
         if not plan.data.train.images.is_small:

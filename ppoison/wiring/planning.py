@@ -4,12 +4,13 @@ from typing import TypeVar
 
 from torch import nn
 
+from ppoison.api import HOLDS
 from ppoison.attacks import Attack
 from ppoison.defenses import Defense, NoDefense
-from ppoison.errors import number, one_of, whole
+from ppoison.errors import RuledOut, UserError, number, one_of, whole
 from ppoison.experiment import STOPS
 from ppoison.experiment.plan import Plan
-from ppoison.experiment.surrogates import INITS
+from ppoison.experiment.surrogates import INITS, NEED_TRAINING_IMAGES
 from ppoison.models import Learner, Victim
 from ppoison.part import Part
 from ppoison.tracking import Tracker
@@ -20,9 +21,9 @@ from ppoison.wiring.sources import (
     dataset,
     environment,
     folder,
+    honest_users,
     images,
-    note_test_images,
-    queries_are_the_dataset,
+    query_pool,
 )
 
 __all__ = [
@@ -40,7 +41,12 @@ __all__ = [
 
 T = TypeVar("T")
 
-DEFENSE_HINTS = ("strengths", "training")
+DEFENSE_HINTS = ("strengths", "training", "audited")
+OBJECTIVES = (
+    *("attacker_acc", "fidelity", "victim_acc", "defender_acc", "honest_loss", "honest_alarms", "defender_ece"),
+    *("l1_test", "l1_queries", "l1_targets", "entropy_test", "entropy_queries", "queries_used", "dp_epsilon"),
+)
+NEEDS = ("probabilities", "randomness", "accounts", None)  # what a defense must have for a thief to be worth running
 
 
 def plan(cfg: Config) -> Plan:
@@ -51,15 +57,14 @@ def plan(cfg: Config) -> Plan:
     attack = attack_part(cfg)
     with section("recovery", cfg["recovery"]):
         (recovery := part(cfg["recovery"])).build()
+    for name in [cfg["objective"]] if isinstance(cfg["objective"], str) else cfg["objective"] or ():
+        one_of("objective", name, OBJECTIVES)
     tracker(cfg)
+    thief = thief_node(cfg)
 
     data = dataset(cfg)
     shape = data.train.images.shape
-    if attack.build().from_seeds or queries_are_the_dataset(cfg):
-        pool = data.train.images
-    else:
-        pool = images(cfg, "queries", shape)
-        note_test_images(cfg, pool, data.test.images)
+    pool, holds = query_pool(cfg, attack.build(), data)
     with section("attack", cfg["attack"]):
         if cfg["attack"]["budget"] is None and attack.build().most_queries(len(pool)):
             # Repeats do not raise it, so that every thief gets the same budget.
@@ -82,7 +87,11 @@ def plan(cfg: Config) -> Plan:
         round_epochs=whole("attacker.round_epochs", cfg["attacker"]["round_epochs"]),
         seed=seed,
         victim_seed=victim_seed,
+        honest=honest_users(cfg, data),
+        thief=str(thief["name"]) if thief else None,
+        holds=max(holds, thief.get("holds", HOLDS[0]), key=HOLDS.index),
     )
+    _check_training_images(cfg, result)
     return with_checked_victim(cfg, result)
 
 
@@ -106,9 +115,31 @@ def attack_part(cfg: Config) -> Part[Attack]:
         return attack
 
 
+def thief_node(cfg: Config) -> Config:
+    """What the chosen thief declares of itself, or nothing."""
+    if not (node := cfg.get("thief")):
+        return {}
+    if not isinstance(node, dict) or "name" not in node:
+        raise UserError("A thief's file must set thief.name and thief.holds, as those in conf/thief do.")
+    one_of("thief.holds", node.get("holds"), HOLDS)
+    one_of("thief.needs", node.get("needs"), NEEDS)
+    number("thief.order", node.get("order", 0))
+    return node
+
+
 def tracker(cfg: Config) -> Tracker:
     with section("logger", cfg["logger"]):
         return part(cfg["logger"]).build()
+
+
+def _check_training_images(cfg: Config, plan: Plan) -> None:
+    """Test images are enough for a victim that the user brings, but not for everything around it."""
+    if len(plan.data.train.labels):
+        return
+    if not cfg["victim"]["checkpoint"]:
+        raise UserError(f"{cfg['dataset']['name']} has test images only. Add training images, or victim.checkpoint.")
+    if plan.watches_accounts or (plan.defense.takes("surrogate") and plan.surrogate_init in NEED_TRAINING_IMAGES):
+        raise RuledOut(f"defense={cfg['defense']['name']} learns from training images, and there are none. Add some.")
 
 
 def _with_eps(each: Part[T], eps: float) -> Part[T]:

@@ -8,6 +8,7 @@ from hydra.core.global_hydra import GlobalHydra
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from omegaconf import DictConfig, OmegaConf, open_dict
 
+from ppoison.errors import UserError
 from ppoison.runtime import console
 from ppoison.store.files import write_json
 from ppoison.wiring import describe, placement, planning
@@ -39,13 +40,25 @@ def jobs(master: DictConfig) -> Iterator[Config]:
         yield resolve(composed[key])
 
 
-def check_sweep(master: DictConfig) -> None:
-    """Plan each job. That also downloads and indexes the data, once and where there is a network."""
-    console.quieten_libraries()
+def launched_ranks(master: DictConfig) -> int:
+    """How many processes the launcher starts for each job."""
     launcher: Any = master.hydra.launcher
-    ranks = launcher.get("nodes", 1) * launcher.get("tasks_per_node", 1)
-    if not master.hydra.sweeper._target_.endswith("BasicSweeper") or "analysis" in master:
-        return  # another sweeper's jobs are not known in advance, and an analysis makes its own plans
+    return int(launcher.get("nodes", 1) * launcher.get("tasks_per_node", 1))
+
+
+def check_sweep(master: DictConfig) -> int | None:
+    """Plan each job. That also downloads and indexes the data, once and where there is a network.
+
+    It gives the number of jobs, if that is known.
+    """
+    console.quieten_libraries()
+    ranks = launched_ranks(master)
+    basic = master.hydra.sweeper._target_.endswith("BasicSweeper")
+    if not basic and "objective" in master and not master.objective:
+        raise UserError("This sweeper needs a figure from each job. Name one of result.json's: objective=attacker_acc.")
+    if not basic or "analysis" in master:
+        # Another sweeper's jobs are not known in advance, and an analysis makes its own plans.
+        return sum(1 for _ in jobs(master)) if "analysis" in master and basic else master.hydra.sweeper.get("n_trials")
     names = []
     with console.progress("checking jobs", None, "job") as bar:
         for cfg in jobs(master):
@@ -59,3 +72,4 @@ def check_sweep(master: DictConfig) -> None:
         for number, name in enumerate(names):  # so that the report misses a job that never starts
             write_json(folder / str(number) / "job.json", {"name": name, "status": "queued"})
     console.say(f"{len(names)} job{'s' * (len(names) > 1)} in {folder}")
+    return len(names)

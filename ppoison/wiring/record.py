@@ -20,6 +20,7 @@ from ppoison.runtime import console
 from ppoison.store.files import atomic, write_json
 from ppoison.wiring import describe, placement
 from ppoison.wiring.config import Config
+from ppoison.wiring.progress import mark_ended
 
 _PACKAGES = (
     "torch",
@@ -48,7 +49,8 @@ def recorded(cfg: Config, overrides: list[str], multirun: bool) -> Iterator[dict
         return
     folder = job_folder()
     record |= {"host": os.environ.get("SLURMD_NODENAME", socket.gethostname()), "pid": os.getpid()}
-    (folder / "result.json").unlink(missing_ok=True)  # an earlier job's, if the folder is used again
+    for stale in ("result.json", "price.json"):  # an earlier job's, if the folder is used again
+        (folder / stale).unlink(missing_ok=True)
     with atomic(folder / "config.yaml") as file:
         file.write(OmegaConf.to_yaml(cfg).encode())
     versions = {"ppoison": __version__, "python": platform.python_version()}
@@ -66,7 +68,11 @@ def recorded(cfg: Config, overrides: list[str], multirun: bool) -> Iterator[dict
         with suppress(UserError):  # a full disk must not hide the first error
             write_json(folder / "job.json", record)
         raise
-    write_json(folder / "job.json", record | {"status": "finished", "seconds": time.perf_counter() - started})
+    else:
+        write_json(folder / "job.json", record | {"status": "finished", "seconds": time.perf_counter() - started})
+    finally:
+        if multirun and record["status"] != "interrupted":
+            mark_ended(Path(HydraConfig.get().sweep.dir), HydraConfig.get().job.num)
 
 
 def _is_first_process() -> bool:

@@ -3,7 +3,7 @@
 from dataclasses import fields, replace
 
 from ppoison.data import Dataset
-from ppoison.errors import UserError
+from ppoison.errors import RuledOut
 from ppoison.experiment.plan import Plan, Role
 from ppoison.models import NetworkSpec, Recipe, Victim, weights
 from ppoison.part import Part
@@ -40,10 +40,10 @@ def with_checked_victim(cfg: Config, plan: Plan) -> Plan:
         cfg["outliers"]["name"] == cfg["queries"]["name"] not in ("npz", "folder")
         or plan.outliers.fingerprint == plan.pool.fingerprint
     ):
-        raise UserError("The outliers must not be the thief's query source. Choose others: queries@outliers=NAME.")
+        raise RuledOut("The outliers must not be the thief's query source. Choose others: queries@outliers=NAME.")
     if plan.victim_training.target is not Victim:
         if cfg["victim"]["checkpoint"]:
-            raise UserError(f"defense={name} trains its own victim, so it cannot serve victim.checkpoint. Drop one.")
+            raise RuledOut(f"defense={name} trains its own victim, so it cannot serve victim.checkpoint. Drop one.")
         with section("defense.training", plan.victim_training.options):
             plan.victim_training.build(network=spec.blank(), recipe=plan.victim.recipe, outliers=plan.outliers)
     if not cfg["victim"]["checkpoint"]:

@@ -3,10 +3,14 @@
 import os
 from pathlib import Path
 
-from ppoison.data import Dataset, Environment, Images, Shape
+import torch
+
+from ppoison.attacks import Attack
+from ppoison.data import Dataset, Environment, Folder, Images, Npz, Shape, TensorImages
 from ppoison.data.decode import MOST_PIXELS
 from ppoison.data.user import UserSource
-from ppoison.errors import flag, number, whole
+from ppoison.errors import RuledOut, flag, number, whole
+from ppoison.experiment.plan import HonestUsers
 from ppoison.part import Part
 from ppoison.runtime.console import say_once
 from ppoison.wiring import LAUNCH
@@ -14,7 +18,17 @@ from ppoison.wiring.config import Config, part, section, without
 from ppoison.wiring.memory import remembered
 
 # What a dataset's file tells the other groups, and not its own class.
-DATASET_HINTS = ("mean", "std", "budget", "seed_size", "gamma", "noise_strengths", "other_archs")
+DATASET_HINTS = (
+    "mean",
+    "std",
+    "budget",
+    "seed_size",
+    "gamma",
+    "noise_strengths",
+    "other_archs",
+    "thief_steps",
+    "thief_lr",
+)
 
 
 def dataset(cfg: Config) -> Dataset:
@@ -27,6 +41,37 @@ def images(cfg: Config, group: str, shape: Shape) -> Images:
     node, env = cfg[group], environment(cfg)
     with section(group, node):
         return remembered([node, repr(env), shape], lambda: part(node).build(env=env).pool(shape))
+
+
+def query_pool(cfg: Config, attack: Attack, data: Dataset) -> tuple[Images, str]:
+    """The images that the attack draws from, and what a thief who has them holds at the least."""
+    train = data.train.images
+    if not attack.needs_images:
+        return TensorImages(torch.empty(0, *train.shape, dtype=torch.uint8)), "nothing"
+    if attack.from_seeds or _queries_are_the_dataset(cfg):
+        if not len(train):
+            raise RuledOut(
+                "This thief draws from the victim's training images, and there are only test images. Add some "
+                "training images, or choose other queries and another thief."
+            )
+        return train, "seeds" if attack.from_seeds else "plenty"
+    pool = images(cfg, "queries", train.shape)
+    _note_test_images(cfg, pool, data.test.images)
+    same_source = cfg["queries"]["_target_"] == cfg["dataset"]["_target_"] and "path" not in cfg["dataset"]
+    return pool, "plenty" if same_source else "foreign"
+
+
+def honest_users(cfg: Config, data: Dataset) -> HonestUsers:
+    node = cfg["honest"]
+    with section("honest", node):
+        counts = {key: whole(key, node[key]) for key in ("size", "accounts", "queries")}
+        if node["path"] is None:
+            return HonestUsers(**counts)
+        kind = Npz if str(node["path"]).lower().endswith(".npz") else Folder
+        options = {key: cfg["dataset"][key] for key in ("crop", "fit") if key in cfg["dataset"]}
+        source, shape = kind(path=node["path"], env=environment(cfg), **options), data.test.images.shape
+        second = remembered(["honest", node["path"], options, shape, data.classes], lambda: source.like(data))
+        return HonestUsers(second=second, **counts)
 
 
 def environment(cfg: Config) -> Environment:
@@ -45,7 +90,7 @@ def folder(cfg: Config, name: str) -> Path:
     return Path(str(cfg["paths"][name])).expanduser().absolute()
 
 
-def queries_are_the_dataset(cfg: Config) -> bool:
+def _queries_are_the_dataset(cfg: Config) -> bool:
     """A file or folder with no split of its own would otherwise hand the thief the held-out test images."""
     if "path" not in cfg["queries"] or "path" not in cfg["dataset"]:
         return False
@@ -57,7 +102,7 @@ def queries_are_the_dataset(cfg: Config) -> bool:
     return same
 
 
-def note_test_images(cfg: Config, pool: Images, test: Images) -> None:
+def _note_test_images(cfg: Config, pool: Images, test: Images) -> None:
     def count() -> int:
         seen = set(pool.marks())
         return sum(mark in seen for mark in test.marks())

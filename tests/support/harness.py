@@ -91,7 +91,9 @@ class Project:
         module = import_module(f"ppoison.{command}")
         config = "config" if command == "run" else command
         with quick_hydra():
-            return self._checked(call(lambda: module.cli.main(module.task, config), arguments, outputs), ok)
+            return self._checked(
+                call(getattr(module, "main", lambda: module.cli.main(module.task, config)), arguments, outputs), ok
+            )
 
     def spawn(self, line="", *, prefix=(), small=True, ok=True, python=sys.executable, env=None):
         """In a process of its own."""

@@ -1,0 +1,5 @@
+defaults: [base, _self_]
+
+name: active
+_target_: ppoison.attacks.Active
+rounds: 3

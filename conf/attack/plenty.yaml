@@ -1,0 +1,4 @@
+defaults: [base, _self_]
+
+name: plenty
+_target_: ppoison.attacks.Plenty

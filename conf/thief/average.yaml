@@ -1,0 +1,11 @@
+# @package _global_
+# Asks about each image three times, and averages.
+defaults:
+  - /recipe/thief
+  - _self_
+  - override /attack: knockoff
+  - override /recovery: none
+
+thief: {name: average, holds: foreign, order: 7, needs: randomness}
+attacker: {temperature: 2, augment: slight_warp}
+attack: {repeats: 3}

@@ -1,0 +1,10 @@
+# @package _global_
+# Drops the answers that look like those to junk.
+defaults:
+  - /recipe/thief
+  - _self_
+  - override /attack: sieve
+  - override /recovery: auto
+
+thief: {name: sieve, holds: foreign, order: 5}
+attacker: {temperature: 3, smoothing: 0.1, balance: 1, augment: warp}

@@ -1,0 +1,89 @@
+"""Asking a defense that watches accounts: notice the alarm, keep what came before it, and take the next account."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+
+from ppoison.api.blackbox import BlackBox
+from ppoison.data import Images, TransferSet
+from ppoison.data.images import inference_batch
+
+_FIRST_BLOCK = 8
+_GROWTH = 0.25  # a block is this share of what the account has learnt so far
+
+# Given the transfer set so far and the number of new images that follow, the images to send ahead of them.
+Filler = Callable[[TransferSet, int], Tensor]
+
+
+def ask_warily(api: BlackBox, images: Images, filler: Filler | None = None) -> TransferSet:
+    """Ask about `images` in order while accounts and budget last, and keep the answers from before each alarm.
+
+    After each block an account repeats an early query. A changed answer gives the alarm away.
+    """
+    spree = _Spree(api, images, filler)
+    for account in range(api.accounts):
+        spree.use(account, -(-api.remaining // (api.accounts - account)))
+    return spree.transfer()
+
+
+@dataclass
+class _Spree:
+    api: BlackBox
+    images: Images
+    filler: Filler | None
+    position: int = 0
+    answers: dict[int, Tensor] = field(default_factory=dict)
+
+    def transfer(self) -> TransferSet:
+        return TransferSet(self.images.subset(torch.tensor(list(self.answers))), torch.stack([*self.answers.values()]))
+
+    def use(self, account: int, allowance: int) -> None:
+        start, stop, edges = self.position, self.api.used + allowance, [self.position]
+        while self.position < len(self.images) and (room := stop - self.api.used) > 0:
+            size = max(_FIRST_BLOCK, int(_GROWTH * (self.position - start)))
+            size = min(size, inference_batch(self.images.shape), len(self.images) - self.position)
+            if self.filler and self.answers and room > size + 1:
+                self.api(padding := self.filler(self.transfer(), size)[: room - size - 1], account)
+                room -= len(padding)
+            watchful = self.position > start or room > _FIRST_BLOCK
+            block = range(self.position, self.position + min(size, room - watchful))
+            if not block:
+                return
+            self.answers |= zip(block, self._ask(block, account), strict=True)
+            edges.append(block.stop)
+            self.position = block.stop
+            if watchful and not self._same(start + (len(edges) - 2) % min(_FIRST_BLOCK, edges[1] - start), account):
+                # One check in K misses the alarm by chance, so it may lie in the block before.
+                self._drop_from(self._alarm(edges[max(0, len(edges) - 3)], edges[-2], account))
+                return
+
+    def _alarm(self, low: int, last_block: int, account: int) -> int:
+        """The first image whose answer was a decoy. Decoys that follow from the image come out the same again."""
+        high = self.position
+        if self.api.remaining < 2 + (high - low).bit_length():
+            return last_block
+        first, second = (self._ask(range(low, low + 1), account)[0] for _ in range(2))
+        if not _equal(first, second):
+            return last_block
+        while low < high:
+            middle = (low + high) // 2
+            low, high = (low, middle) if self._same(middle, account) else (middle + 1, high)
+        return low
+
+    def _drop_from(self, first: int) -> None:
+        """Leave those images to the next account. The very first is kept, so that there is something to train on."""
+        for index in range(first := max(1, first), self.position):
+            del self.answers[index]
+        self.position = first
+
+    def _same(self, index: int, account: int) -> bool:
+        return _equal(self._ask(range(index, index + 1), account)[0], self.answers[index])
+
+    def _ask(self, indices: range, account: int) -> Tensor:
+        return self.api(self.images.subset(torch.tensor(indices)).load(), account)
+
+
+def _equal(one: Tensor, other: Tensor) -> bool:
+    return bool((one - other).abs().max() < 1e-3)

@@ -1,0 +1,96 @@
+"""Warnings about the figures of an audit that cannot be trusted, each with its cause."""
+
+from collections.abc import Iterator
+from statistics import stdev
+
+from ppoison.api import HOLDS
+from ppoison.auditing.findings import LABELS_ONLY, UNDEFENDED, Findings, Trial, least_noise
+from ppoison.auditing.verdict import below_chance
+from ppoison.errors import some
+
+_SETTLED_SPREAD = 0.025
+_SETTLED_FIT = 0.8
+_WIDE = 0.02  # noise from the test set alone, above which it is worth a larger one
+
+
+def cautions(found: Findings) -> list[str]:
+    checks = (_victim, _near_chance, _unsettled, _small_test_set, _unused_openings, _below_chance, _gaps)
+    return list(dict.fromkeys(text for check in checks for text in check(found)))
+
+
+def _victim(found: Findings) -> Iterator[str]:
+    if warning := found.price(UNDEFENDED).get("victim_warning"):
+        yield warning
+
+
+def _near_chance(found: Findings) -> Iterator[str]:
+    price = found.price(UNDEFENDED)
+    chance = 1 / price["classes"]
+    floor = chance + 0.2 * max(0.1, price["victim_acc"] - chance)
+    if weak := [level for level in found.levels if (s := found.worst(UNDEFENDED, level)) and s.mean < floor]:
+        yield (
+            f"Even with no defense, the copy is near chance for thieves with: {some(weak)}. Any defense then looks "
+            "good. Raise attack.budget, or choose queries that are closer to the victim's images."
+        )
+
+
+def _unsettled(found: Findings) -> Iterator[str]:
+    loose = []
+    for level in found.levels:
+        for setting in (UNDEFENDED, LABELS_ONLY, *found.standing(level)):
+            if not (score := found.worst(setting, level)):
+                continue
+            fit = (found.results.get(Trial(setting, score.thief)) or {}).get("attacker_fit", 1)
+            if len(score.values) > 2 and stdev(score.values) > _SETTLED_SPREAD:
+                loose.append(f"{score.thief.name} against {setting} varies by {100 * stdev(score.values):.1f} points")
+            elif setting == UNDEFENDED and fit < _SETTLED_FIT:
+                loose.append(f"{score.thief.name} learnt only {fit:.0%} of its own clean answers")
+    if loose:
+        yield (
+            f"Some thieves have not settled, so a patient one would do better: {some(dict.fromkeys(loose))}. "
+            "Raise attacker.epochs, or choose a larger attacker.arch."
+        )
+
+
+def _small_test_set(found: Findings) -> Iterator[str]:
+    size, hidden = found.price(UNDEFENDED)["test_size"], 0.0
+    for level in found.levels:
+        baseline = found.worst(found.baseline, level)
+        for score in (found.worst(each, level) for each in found.prices if found.prices[each]):
+            if score and baseline and 0 < abs(score.mean - baseline.mean) <= least_noise(score, baseline):
+                hidden = max(hidden, least_noise(score, baseline))
+    if hidden > _WIDE:
+        yield (
+            f"The test set is too small for some of the gaps: on {size:,} images, a gap of up to {100 * hidden:.1f} "
+            "points is noise, and counts as no gain. Four times the images would halve that."
+        )
+    if 0 < found.options.max_accuracy_loss / 100 * size < 5:
+        yield f"The test set is too small to measure a loss of {found.options.max_accuracy_loss:g} points: {size} images."
+
+
+def _unused_openings(found: Findings) -> Iterator[str]:
+    """Only for a defense that still stands: nothing can make a broken one look better."""
+    for setting in dict.fromkeys(each for level in found.levels for each in found.standing(level)):
+        price = found.price(setting)
+        tried = {trial.thief.needs for trial, result in found.results.items() if trial.setting == setting and result}
+        if price["defense_random"] and "randomness" not in tried:
+            yield f"{setting.defense} is random, and no thief averaged repeated queries. Try thief=average."
+        if price["defense_stateful"] and "accounts" not in tried:
+            yield f"{setting.defense} has state, and no thief used that. One who orders its queries may do better."
+
+
+def _below_chance(found: Findings) -> Iterator[str]:
+    for level in found.levels:
+        for setting in found.standing(level):
+            if below_chance(found, found.scores(setting, level)[0]):
+                yield (
+                    f"Against {setting.defense}, the copy of a thief with {level} is far below chance. It has learnt "
+                    "the decoys, which a better thief could turn to use, so this counts as undecided."
+                )
+
+
+def _gaps(found: Findings) -> Iterator[str]:
+    if failed := sum(each is None for each in (*found.results.values(), *found.prices.values())):
+        yield f"{failed} of the jobs failed. A setting that did not meet every thief is never recommended."
+    if left_out := [level for level in HOLDS[: HOLDS.index(found.levels[-1])] if level not in found.levels]:
+        yield f"No thief was run who holds: {some(left_out)}. One who holds more could use their methods too."

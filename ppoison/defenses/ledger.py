@@ -1,0 +1,67 @@
+"""What a defense remembers of each account: bounded in size, safe under threads, and saved without loss."""
+
+import threading
+from collections import OrderedDict
+from collections.abc import Callable
+from copy import deepcopy
+from dataclasses import dataclass
+from typing import Any
+
+from ppoison.defenses.base import Account
+
+Memory = dict[str, Any]  # one account's, in tensors and plain values
+
+
+@dataclass(frozen=True)
+class Status:
+    """`alarm` is the number of the account's query that raised it, from 1, or None."""
+
+    queries: int
+    alarm: int | None
+
+
+class Ledger:
+    """Keeps the `most` accounts that were seen last, and apart from them as many that raised an alarm.
+
+    So a flood of new accounts cannot make it forget an alarm.
+    """
+
+    def __init__(self, most: int) -> None:
+        self.most, self._lock = most, threading.Lock()
+        self._quiet: OrderedDict[Account, dict[str, Any]] = OrderedDict()
+        self._alarmed: OrderedDict[Account, dict[str, Any]] = OrderedDict()
+
+    def record(self, account: Account, count: int, watch: Callable[[Memory], int | None]) -> Status:
+        """Count an account's next queries. `watch` updates its memory, and gives the index of one that alarms."""
+        with self._lock:
+            entry = self._alarmed.get(account) or self._quiet.get(account) or {"queries": 0, "alarm": None}
+            if entry["alarm"] is None and (index := watch(entry.setdefault("memory", {}))) is not None:
+                entry = {"queries": entry["queries"], "alarm": entry["queries"] + index + 1}
+                self._quiet.pop(account, None)
+            entry["queries"] += count
+            book = self._quiet if entry["alarm"] is None else self._alarmed
+            book[account] = entry
+            book.move_to_end(account)
+            while len(book) > self.most:
+                book.popitem(last=False)
+            return Status(entry["queries"], entry["alarm"])
+
+    def statuses(self) -> dict[Account, Status]:
+        with self._lock:
+            return {
+                name: Status(each["queries"], each["alarm"]) for name, each in (self._quiet | self._alarmed).items()
+            }
+
+    def forget(self, account: Account) -> bool:
+        """Whether there was such an account."""
+        with self._lock:
+            return bool(self._quiet.pop(account, None) or self._alarmed.pop(account, None))
+
+    def __getstate__(self) -> dict[str, Any]:
+        with self._lock:
+            books = {"quiet": list(self._quiet.items()), "alarmed": list(self._alarmed.items())}
+            return deepcopy({"most": self.most, **books})
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.most, self._lock = state["most"], threading.Lock()
+        self._quiet, self._alarmed = (OrderedDict(deepcopy(state[name])) for name in ("quiet", "alarmed"))

@@ -1,0 +1,64 @@
+"""Sets the thresholds of a defense that watches accounts, from held-out training images."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ppoison.data import Dataset, Images
+from ppoison.data.harmless import CHANGES, Changed
+from ppoison.data.images import to_float
+from ppoison.data.source import stratify
+from ppoison.defenses import AccountDefense
+from ppoison.experiment.cached_training import Fitted, Fitter
+from ppoison.experiment.plan import Plan
+from ppoison.store.hashing import seeded
+from ppoison.store.storage import Entry
+
+_HELD_OUT = 3000
+_LEARNT = 10_000
+
+
+def split_training(plan: Plan) -> Dataset:
+    """The training images that a defense learns from, and as `test` those that set its thresholds.
+
+    It follows the victim's seed, so that the thieves of every seed meet the same defense.
+    """
+    classes = plan.data.classes
+    return stratify(plan.data.train, classes, share=0.2, most=max(2, _HELD_OUT // len(classes)), seed=plan.victim_seed)
+
+
+def reference(plan: Plan, fitter: Fitter, victim: Fitted, surrogate: Fitted | None) -> dict[str, Any]:
+    """The `reference` of the plan's `AccountDefense`."""
+    device = fitter.training.device
+
+    @torch.no_grad()
+    def build(workdir: Path) -> Entry:
+        with seeded(plan.victim_seed, "secret"):
+            defense: Any = plan.defense.build(surrogate=surrogate.network if surrogate else None)
+        split = split_training(plan)
+        defense.learn(_answered(victim.network, split.train.images.sample(_LEARNT, "learn"), device))
+        sets = [split.test.images, *(Changed(split.test.images, change) for change in CHANGES)]
+        defense.calibrate([evidence(defense, _answered(victim.network, each, device)) for each in sets])
+        return {"reference": defense.reference}
+
+    settings = {
+        "defense": {key: each for key, each in plan.defense.identity.items() if key not in _SERVING},
+        "networks": [victim.key, surrogate.key if surrogate else None],
+        "data": plan.data.train.fingerprint,
+        "seed": plan.victim_seed,
+    }
+    return fitter.cache.fetch("calibration", settings, build)["reference"]
+
+
+_SERVING = ("watch_only", "most_accounts")
+
+
+def evidence(defense: AccountDefense, batches: Iterator[tuple[Tensor, Tensor]]) -> Tensor:
+    return torch.cat([defense.evidence(x, y) for x, y in batches])
+
+
+def _answered(victim: nn.Module, images: Images, device: torch.device) -> Iterator[tuple[Tensor, Tensor]]:
+    return ((x, victim(x).float().softmax(1)) for x in map(to_float, images.batches(device)))

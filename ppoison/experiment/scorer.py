@@ -1,0 +1,113 @@
+"""Scores victim, defender and copy, and caches each, so that a repeated job runs no network."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ppoison.data import Images, Split
+from ppoison.data.harmless import CHANGES, Changed
+from ppoison.experiment import honest_users, victim_check
+from ppoison.experiment.cached_training import Fitted, Fitter
+from ppoison.experiment.plan import Plan
+from ppoison.experiment.scoring import agreement
+from ppoison.experiment.stages import Defender
+from ppoison.models import predict
+from ppoison.runtime.console import say_once
+from ppoison.store.cache import Cache
+
+_SAMPLE = 1000
+
+
+@dataclass(frozen=True)
+class Scorer:
+    """Only the first rank scores. On the others, `victim` and `defender` give nothing."""
+
+    plan: Plan
+    fitter: Fitter
+
+    def victim(self, victim: Fitted) -> dict[str, Any]:
+        """Say its accuracy, and whatever casts doubt on it."""
+        if not self.fitter.leads:
+            return {}
+        test, classes = self.plan.data.test, self.plan.data.classes
+        labels = self._posteriors(victim, test.images).argmax(1)
+        accuracy = agreement(labels, test.labels, len(classes))
+        say_once(f"The victim scores {accuracy:.2%} on {len(labels):,} test images.")
+        doubt = victim_check.doubt(labels, test.labels, classes, brought=bool(self.plan.victim_checkpoint))
+        if doubt:
+            say_once(f"Warning: {doubt}")
+        return {"victim_acc": accuracy, "victim_warning": doubt}
+
+    def defender(self, defender: Defender, plain: Fitted | None) -> dict[str, Any]:
+        """What honest users get, and lose against `plain`. With none, their loss is unknown."""
+        if not self.fitter.leads:
+            return {}
+        honest, defense = self.plan.honest, self.plan.defense.build(surrogate=nn.Identity())
+
+        def build() -> dict[str, Any]:
+            served = {
+                name: honest_users.serve(defender, each, self._posteriors(defender.victim, each.images), self.plan)
+                for name, each in self._sets.items()
+            }
+            return honest_users.figures(served)
+
+        settings = {
+            "defender": defender.identity,
+            "sets": {name: each.fingerprint for name, each in self._sets.items()},
+            "streams": [honest.accounts, honest.queries] if defense.watches_accounts else None,
+            "seed": None if defense.watches_accounts else self.plan.seed,
+        }
+        figures = self._cached("utility", settings, build)
+        if plain is None:
+            return figures | {"honest_loss": None}
+        losses = {
+            name: agreement(self._posteriors(plain, each.images).argmax(1), each.labels, len(self.plan.data.classes))
+            - figures[f"honest_acc_{name}"]
+            for name, each in self._sets.items()
+        }
+        worst = max(losses, key=losses.__getitem__)
+        by_set = {f"honest_loss_{name}": loss for name, loss in losses.items()}
+        return figures | by_set | {"honest_loss": losses[worst], "honest_worst_set": worst}
+
+    def copy(self, victim: Fitted, attacker: Fitted, images: Images, targets: Tensor) -> dict[str, Any]:
+        """Its accuracy, its agreement with the clean victim, and with the targets that it trained on."""
+        test, classes, sample = self.plan.data.test, len(self.plan.data.classes), images.sample(_SAMPLE // 2, "fit")
+        stolen, own = (self._posteriors(each, test.images).argmax(1) for each in (attacker, victim))
+        fit = agreement(self._posteriors(attacker, sample).argmax(1), targets[sample.indices].argmax(1), classes)
+        accuracy, fidelity = (agreement(stolen, labels, classes) for labels in (test.labels, own))
+        return {"attacker_acc": accuracy, "fidelity": fidelity, "attacker_fit": fit}
+
+    def labels_changed(self, defender: Defender, plain: Fitted | None) -> dict[str, Any]:
+        """On a sample of the thief's pool, how often the top label is not the plain victim's."""
+        if not len(self.plan.pool) or self.plan.watches_accounts:
+            return {"labels_changed": 0.0}
+        images = self.plan.pool.sample(_SAMPLE, "changed")
+
+        def build() -> dict[str, Any]:
+            server = defender.server(self.plan.seed, "pool")
+            return {"labels": honest_users.answers(server, images, self._posteriors(defender.victim, images)).argmax(1)}
+
+        settings = {"defender": defender.identity, "images": images.fingerprint, "seed": self.plan.seed}
+        served = self._cached("utility", settings, build)["labels"]
+        changed = served != self._posteriors(plain or defender.victim, images).argmax(1)
+        return {"labels_changed": float(changed.double().mean())}
+
+    @cached_property
+    def _sets(self) -> dict[str, Split]:
+        test, honest = self.plan.data.test, self.plan.honest
+        some = test.subset(test.images.sample(honest.size, "harmless").indices)
+        changed = {name: Split(Changed(some.images, name), some.labels) for name in CHANGES}
+        return {"test": test, **changed, **({"second": honest.second} if honest.second else {})}
+
+    def _posteriors(self, network: Fitted, images: Images) -> Tensor:
+        settings = {"network": network.key, "images": images.fingerprint}
+        return self._cached("posteriors", settings, lambda: {"y": predict(network.network, images)})["y"]
+
+    @torch.no_grad()
+    def _cached(self, name: str, settings: dict[str, Any], build: Callable[[], dict[str, Any]]) -> dict[str, Any]:
+        # A cache of its own: no other rank takes part, and a job's record lists only the stages that train or ask.
+        return Cache(self.fitter.cache.root).fetch(name, settings, lambda workdir: {"values": build()})["values"]

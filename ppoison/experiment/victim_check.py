@@ -1,0 +1,53 @@
+"""Whether the victim works at all. No figure about its theft means anything otherwise."""
+
+import json
+import math
+import shlex
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+_GAIN = 0.1  # by which another order of the classes must raise the accuracy
+
+
+def doubt(predicted: Tensor, labels: Tensor, classes: Sequence[str], *, brought: bool) -> str | None:
+    """What is wrong, with the likely causes. `brought` is whether the user trained it."""
+    count = len(labels)
+    accuracy, chance = float((predicted == labels).double().mean()), int(labels.bincount().max()) / count
+    if brought:
+        order = best_order(predicted, labels, len(classes))
+        reordered = float((order[predicted] == labels).double().mean())
+        # The best of all orders fits about one image of each class by luck.
+        if reordered > max(accuracy + _GAIN, 0.5, chance + _GAIN + len(classes) / count):
+            override = "dataset.classes=" + json.dumps(
+                [classes[k] for k in order], ensure_ascii=False, separators=(",", ":")
+            )
+            return (
+                f"The victim scores {accuracy:.1%}, but {reordered:.1%} with its classes in another order. It was "
+                f"probably trained with that one. To use it, add {shlex.quote(override)}"
+            )
+    if accuracy > chance + max(2 * math.sqrt(chance * (1 - chance) / count), min(0.1, chance)) or accuracy > 0.9:
+        return None
+    causes = (
+        "victim.mean and victim.std (for pixels from 0 to 255 they are 0 and 0.003922), dataset.size, dataset.channels, "
+        "dataset.fit, the order in dataset.classes, and that the checkpoint is of this data"
+        if brought
+        else "the labels, victim.epochs and victim.lr"
+    )
+    return f"The victim scores {accuracy:.1%}, and guessing gives {chance:.1%}, so no figure here means much. Check {causes}."
+
+
+def best_order(predicted: Tensor, labels: Tensor, classes: int) -> Tensor:
+    """For each of the victim's outputs, the class that it seems to stand for. The clearest pairs are matched first."""
+    pairs, counts = (predicted * classes + labels).unique(return_counts=True)
+    order: dict[int, int] = {}
+    taken: set[int] = set()
+    for output, label in (
+        divmod(pair, classes) for pair in pairs[counts.argsort(descending=True, stable=True)].tolist()
+    ):
+        if output not in order and label not in taken:
+            order[output] = label
+            taken.add(label)
+    spare = (label for label in range(classes) if label not in taken)
+    return torch.tensor([order[output] if output in order else next(spare) for output in range(classes)])

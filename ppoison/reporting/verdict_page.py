@@ -1,0 +1,80 @@
+"""Writes an audit's verdict: as JSON, as a picture, as a page, and to the console."""
+
+import base64
+import textwrap
+from pathlib import Path
+
+import matplotlib
+from matplotlib.patches import Rectangle
+
+from ppoison.reporting import pages
+from ppoison.reporting import verdict_words as words
+from ppoison.reporting.canvas import sheet
+from ppoison.reporting.tables import printable
+from ppoison.reporting.verdict_words import Verdict
+from ppoison.store.files import write_json
+
+_COLUMNS = {
+    "nothing": "No images",
+    "foreign": "Foreign images",
+    "seeds": "A few like yours",
+    "plenty": "Plenty like yours",
+}
+
+
+def write(verdict: Verdict, audit: Path) -> Path:
+    """Into `report` in the audit's folder. It gives the picture's path."""
+    out, levels = audit / "report", list(verdict["recommendation"])
+    write_json(out / "verdict.json", verdict)
+    _draw(verdict, picture := out / "verdict.png")
+    advice = {words.thief(verdict, level): words.advice(verdict, level) for level in levels}
+    pages.write(
+        "verdict.html.j2",
+        out / "index.html",
+        verdict=verdict,
+        opening=words.opening(verdict),
+        advice=advice,
+        exports=words.exports(verdict),
+        picture=base64.b64encode(picture.read_bytes()).decode(),
+        boards=[words.leaderboard(verdict, level) for level in levels],
+        details=words.details(verdict),
+        baseline=words.name({"defense": verdict["baseline"], "eps": 0}),
+    )
+
+    paragraphs = [f"Verdict on {verdict['model']}", words.opening(verdict)]
+    paragraphs += [f"{thief}: {headline} {why}" for thief, (headline, why) in advice.items()]
+    paragraphs += [f"Warning: {text}" for text in verdict["warnings"]]
+    wrapped = (
+        textwrap.fill(printable(each), 110, break_long_words=False, break_on_hyphens=False) for each in paragraphs
+    )
+    commands = (f"To deploy {printable(name)}:\n  {line}" for name, line in words.exports(verdict).items())
+    print("", *wrapped, *commands, f"Report: {out / 'index.html'}", sep="\n\n", flush=True)
+    return picture
+
+
+def _draw(verdict: Verdict, path: Path) -> None:
+    """Defenses against kinds of thief, each cell coloured by how good the copy is."""
+    levels, cells = list(verdict["recommendation"]), {(row["defense"], row["holds"]): row for row in verdict["rows"]}
+    main = "foreign" if "foreign" in levels else levels[0]
+    defenses = [row["defense"] for row in verdict["rows"] if row["holds"] == main]
+    defenses[2:] = sorted(defenses[2:], key=lambda defense: cells[defense, main]["worst_acc"] or 2)
+    chance, colours = 1 / verdict["classes"], matplotlib.colormaps["YlOrRd"]
+    with sheet(path, 1.8 + 1.7 * len(levels), 0.6 + 0.36 * len(defenses), left=1.7, top=0.5) as axes:
+        for (defense, level), row in cells.items():
+            x, y, accuracy = levels.index(level), defenses.index(defense), row["worst_acc"]
+            share = 0 if accuracy is None else (accuracy - chance) / max(0.01, verdict["victim_acc"] - chance)
+            tone = "#eef0f2" if accuracy is None else colours(0.05 + 0.7 * min(1, max(0, share)) ** 3)
+            axes.add_patch(Rectangle((x - 0.5, y - 0.5), 1, 1, facecolor=tone, edgecolor="white", linewidth=2))
+            chosen = verdict["recommendation"][level]["defense"] == defense
+            text = "★ " * chosen + (f"{words.figure(row)}%" if accuracy is not None else row["status"])
+            ink = "white" if share > 0.9 else "black"
+            axes.text(
+                x, y, text, ha="center", va="center", color=ink, fontsize=10, weight="bold" if chosen else "normal"
+            )
+        axes.set(xlim=(-0.5, len(levels) - 0.5), ylim=(len(defenses) - 0.5, -0.5))
+        axes.set_xticks(range(len(levels)), [_COLUMNS[level] for level in levels], fontsize=10)
+        axes.set_yticks(
+            range(len(defenses)), [words.name({"defense": each, "eps": 0}) for each in defenses], fontsize=10
+        )
+        axes.tick_params(length=0, labeltop=True, labelbottom=False)
+        axes.spines[:].set_visible(False)

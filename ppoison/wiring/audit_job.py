@@ -1,0 +1,136 @@
+"""The job behind `python -m ppoison.audit`: it hands the audit's rounds to Hydra's launcher, and writes the verdict."""
+
+import json
+import os
+from collections.abc import Sequence
+from contextlib import chdir
+from pathlib import Path
+from typing import Any
+
+from hydra._internal.callbacks import Callbacks
+from hydra.core.global_hydra import GlobalHydra
+from hydra.core.hydra_config import HydraConfig
+from hydra.core.plugins import Plugins
+from hydra.types import HydraContext, RunMode
+from omegaconf import DictConfig, open_dict
+
+from ppoison.auditing import verdict
+from ppoison.auditing.cautions import cautions
+from ppoison.auditing.findings import LABELS_ONLY, UNDEFENDED, Findings, Result, Trial
+from ppoison.auditing.search import search
+from ppoison.errors import UserError
+from ppoison.experiment.plan import Plan
+from ppoison.reporting import verdict_page
+from ppoison.runtime import console
+from ppoison.tracking import RunInfo
+from ppoison.wiring import LAUNCH, audit_field, cli, planning
+from ppoison.wiring.config import Config, flatten, resolve
+from ppoison.wiring.progress import Progress
+
+
+def run(composed: DictConfig) -> None:
+    console.quieten_libraries()
+    cfg, hydra = resolve(composed), HydraConfig.get()
+    with chdir(hydra.runtime.cwd):
+        folder, overrides = Path(hydra.runtime.output_dir), list(hydra.overrides.task)
+        jobs = _Jobs(folder, overrides, list(hydra.overrides.hydra))
+        field, plan = audit_field.survey(cfg, overrides, jobs.master)
+        console.say(f"Auditing {len(field.settings)} settings with {len(field.thieves)} thieves, in {folder}")
+        found = Findings(field.options, field.thieves)
+
+        # The victim comes first and alone, so that no other job holds a device while it waits for it.
+        for purpose, settings in (("the victim", field.settings[:1]), ("prices", field.settings[1:])):
+            prices = jobs.run(purpose, [field.pricing(each) for each in settings], "price.json")
+            found.prices |= zip(settings, prices, strict=True)
+            if not all(found.prices.get(each, True) for each in (UNDEFENDED, LABELS_ONLY)):
+                raise UserError(f"The audit cannot go on without its yardsticks. {jobs.errors[0]}")
+
+        def steal(purpose: str, trials: Sequence[Trial]) -> list[Result | None]:
+            return jobs.run(purpose, [field.stealing(each) for each in trials], "result.json")
+
+        search(found, steal)
+        content = _content(cfg, plan, found, field.skipped)
+        made = verdict_page.write(content, folder)
+        _log(cfg, folder, content, made)
+    if jobs.errors:
+        raise UserError(
+            f"{len(jobs.errors)} of the audit's jobs failed; the same command tries them again. {jobs.errors[0]}"
+        )
+
+
+class _Jobs:
+    """Each is an ordinary job of `ppoison.run`, in a numbered folder."""
+
+    def __init__(self, folder: Path, overrides: list[str], hydra_overrides: list[str]) -> None:
+        loader = GlobalHydra.instance().config_loader()
+        # The launcher's own settings are all that is taken from this config.
+        own = [each for each in overrides if each.lstrip("+").startswith("launcher=")]
+        where = ["hydra.sweep.subdir=${hydra.job.num}", f"hydra.sweep.dir={_quoted(folder)}"]
+        self.master = loader.load_configuration("config", [*own, *hydra_overrides, *where], RunMode.MULTIRUN)
+        with open_dict(self.master):
+            self.master.hydra.mode = RunMode.MULTIRUN
+        self.launcher = Plugins.instance().instantiate_launcher(
+            HydraContext(loader, Callbacks()), cli.run_job, self.master
+        )
+        self.folder, self.count, self.rounds = folder, 0, 0
+        self.errors: list[str] = []
+
+    def run(self, purpose: str, lines: Sequence[Sequence[str]], name: str) -> list[Result | None]:
+        first, self.count, self.rounds = self.count, self.count + len(lines), self.rounds + 1
+        progress = Progress(self.folder, len(lines), f"Round {self.rounds}, {purpose}: ")
+        try:
+            self.launcher.launch(lines, initial_job_idx=first)
+        finally:
+            progress.close()
+        return [self._read(self.folder / str(number), name) for number in range(first, self.count)]
+
+    def _read(self, job: Path, name: str) -> Result | None:
+        if (job / name).exists():
+            return json.loads((job / name).read_bytes()) | {"job": str(job)}
+        record = json.loads((job / "job.json").read_bytes()) if (job / "job.json").exists() else {}
+        self.errors.append(f"{record.get('name', job)}: {record.get('error', 'it left no record')}")
+        return None
+
+
+def _quoted(path: Path) -> str:
+    """A path as a value in Hydra's grammar."""
+    return "'" + str(path).replace("'", "\\'").replace("${", "\\${") + "'"
+
+
+def _content(cfg: Config, plan: Plan, found: Findings, skipped: list[str]) -> Config:
+    price, checkpoint = found.price(UNDEFENDED), plan.victim_checkpoint
+    dataset, queries = (Path(str(cfg[group].get("path", cfg[group]["name"]))).name for group in ("dataset", "queries"))
+    advice = verdict.recommendation(found)
+    return {
+        "model": checkpoint.name if checkpoint else f"{plan.victim.network.arch} on {dataset}",
+        "dataset": dataset,
+        "queries": queries,
+        "attacker": plan.attacker.network.arch,
+        "seed_size": cfg["dataset"]["seed_size"],
+        **{key: price[key] for key in ("victim_acc", "classes", "test_size", "budget")},
+        "max_accuracy_loss": found.options.max_accuracy_loss,
+        "max_l1": found.options.max_l1,
+        "baseline": found.baseline.defense,
+        "recommendation": advice,
+        "rows": verdict.rows(found),
+        "accounts": verdict.accounts(found),
+        "warnings": cautions(found),
+        "skipped": skipped,
+        "prices": verdict.prices(found),
+        "trials": verdict.trials(found),
+    }
+
+
+def _log(cfg: Config, folder: Path, content: Config, picture: Path) -> None:
+    group = os.environ.get(LAUNCH, folder.name)
+    info = RunInfo(
+        f"audit {content['model']}", group, "audit", flatten(cfg), picture.parent, planning.folder(cfg, "outputs")
+    )
+    with (tracker := planning.tracker(cfg)).open(info):
+        keys = ("defense", "eps", "worst_acc", "honest_loss")
+        summary: dict[str, Any] = {
+            f"{level}/{key}": row[key] for level, row in content["recommendation"].items() for key in keys
+        }
+        tracker.write_summary(summary | {"victim_acc": content["victim_acc"], "warnings": len(content["warnings"])})
+        tracker.write_table("verdict", content["rows"])
+        tracker.write_picture("verdict", picture)

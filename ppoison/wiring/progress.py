@@ -1,0 +1,53 @@
+"""Tells the launching process's user how many of a sweep's jobs have ended, wherever they run."""
+
+import os
+import shutil
+import threading
+import time
+from contextlib import suppress
+from pathlib import Path
+
+from ppoison.runtime.console import say
+
+_ENDED = ".ended"  # in the sweep's folder: an empty file for each job
+_POLL = 2
+
+
+def mark_ended(sweep: Path, number: object) -> None:
+    with suppress(OSError):
+        (sweep / _ENDED / str(number)).touch()
+
+
+class Progress:
+    """From its making until `close`, it watches the sweep's folder."""
+
+    def __init__(self, sweep: Path, total: int, prefix: str = "") -> None:
+        self.folder, self.total, self.prefix = sweep / _ENDED, total, prefix
+        self.shown, self.started = 0, time.monotonic()
+        shutil.rmtree(self.folder, ignore_errors=True)
+        with suppress(OSError):  # the jobs will say what is wrong with the folder
+            self.folder.mkdir(parents=True)
+        self._lock, self._closed = threading.Lock(), threading.Event()
+        threading.Thread(target=self._watch, daemon=True).start()
+
+    def update(self) -> None:
+        with self._lock, suppress(OSError):
+            if (done := len(os.listdir(self.folder))) > self.shown:
+                left = (time.monotonic() - self.started) / done * (self.total - done)
+                say(f"{self.prefix}job {done} of {self.total} done" + f", about {_span(left)} left" * (left > 0))
+                self.shown = done
+
+    def close(self) -> None:
+        self._closed.set()
+        self.update()
+        shutil.rmtree(self.folder, ignore_errors=True)
+
+    def _watch(self) -> None:
+        while not self._closed.wait(_POLL):
+            self.update()
+
+
+def _span(seconds: float) -> str:
+    if seconds < 90:
+        return f"{max(1, round(seconds))} s"
+    return f"{round(seconds / 60)} min" if seconds < 5400 else f"{seconds / 3600:.1f} h"

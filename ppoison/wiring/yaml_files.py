@@ -1,0 +1,62 @@
+"""How Hydra reads config files here: as editors save them, and each of them once."""
+
+import io
+import pickle
+import re
+from functools import lru_cache
+from itertools import takewhile
+from pathlib import Path
+from typing import Any
+
+import yaml
+from hydra._internal.core_plugins import file_config_source
+from hydra._internal.sources_registry import SourcesRegistry
+from hydra.plugins.config_source import ConfigResult
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from ppoison.errors import UserError
+from ppoison.store.text import read_text
+
+_PREAMBLE = re.compile(r"\s*(#.*|---\s*(#.*)?|%.*)?")
+_PACKAGE = re.compile(r"#\s*@package:?\s+(\S+)")
+_FRAGMENTS = ("base", "jacobian_base")  # other files build on these, and `glob(*)` must pass them over
+_ABSOLUTE = ("dataset", "thief")  # groups whose files set other groups' keys too
+
+
+class FileConfigSource(file_config_source.FileConfigSource):
+    """It keeps the name of Hydra's own, which Hydra then leaves in place."""
+
+    def load_config(self, config_path: str) -> ConfigResult:
+        path = Path(self.path, self._normalize_file_name(config_path))
+        if not path.is_file():
+            return super().load_config(config_path)
+        pickled, package = _parsed(path, read_text(path))
+        return ConfigResult(self.provider, self.full_path(), pickle.loads(pickled), {"package": package})
+
+    def list(self, config_path: str, results_filter: Any) -> list[str]:
+        return [name for name in super().list(config_path, results_filter) if name not in _FRAGMENTS]
+
+
+def install() -> None:
+    SourcesRegistry.instance().types["file"] = FileConfigSource
+
+
+@lru_cache(512)
+def _parsed(path: Path, text: str) -> tuple[bytes, str | None]:
+    """The config, pickled so that each caller gets its own, and its package. Hydra misses a header below a `---`."""
+    if found := re.search(r"^[ \t]*[\u00a0\ufeff\u200b]|:\u00a0|^[^#\n]*[:-] +[“‘].*[”’] *$", text, re.MULTILINE):
+        line = text.count("\n", 0, found.start()) + 1
+        raise UserError(f"{path}, line {line}, has an invisible character or curly quotes. Type the line again.")
+    try:
+        config = OmegaConf.load(io.StringIO(text))
+    except (yaml.YAMLError, OmegaConfBaseException, OSError) as error:
+        hint = "Indent with spaces, not tabs." if re.search(r"^ *\t", text, re.MULTILINE) else "Correct it."
+        cause = " ".join(re.sub(r'in "<[^>]*>", ', "at ", str(error)).split())
+        raise UserError(f"{path} is not valid YAML: {cause}. {hint}") from error
+    if not isinstance(config, DictConfig):
+        return pickle.dumps(config), None
+    header = _PACKAGE.search("\n".join(takewhile(_PREAMBLE.fullmatch, text.splitlines())))
+    if not header and (group := path.parent.name) in _ABSOLUTE and group in config:
+        raise UserError(f"{path} sets {group}: at its top level, so it must start with the line `# @package _global_`.")
+    return pickle.dumps(config), header[1] if header else None
