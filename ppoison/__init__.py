@@ -1,22 +1,23 @@
 """Experiments on model stealing and its defenses."""
 
+from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from ppoison import moved
 
 if TYPE_CHECKING:
     from ppoison.defenses import DefendedModel
+    from ppoison.export import load_defended
 
 __version__ = "0.1.0"
-__all__ = ["DefendedModel"]
+__all__ = ["DefendedModel", "load_defended"]
+_HOMES = {"DefendedModel": "ppoison.defenses", "load_defended": "ppoison.export"}
 
 moved.install()
 
 
 def __getattr__(name: str) -> Any:
     # Imported on demand, so that reports and --help do not wait for torch.
-    if name == "DefendedModel":
-        from ppoison.defenses import DefendedModel
-
-        return DefendedModel
+    if name in _HOMES:
+        return getattr(import_module(_HOMES[name]), name)
     return moved.attribute(__name__, name)

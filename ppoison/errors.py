@@ -54,6 +54,11 @@ def some(items: Iterable[object], most: int = 5) -> str:
     return ", ".join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")
 
 
+def last_line(error: BaseException) -> str:
+    """The gist of a library's error, which may hold a whole traceback."""
+    return (str(error).strip().splitlines() or [type(error).__name__])[-1][:300]
+
+
 def require(module: str, extra: str, purpose: str) -> ModuleType:
     """Import an optional dependency, or say how to install it."""
     try:

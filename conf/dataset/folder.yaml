@@ -9,6 +9,8 @@ dataset:
   path: ???
   test_share: 0.2 # where the data has no test split
   split_seed: 0
+  white: null # the pixel value that stands for white, if it is under 255
+  labels: null # a CSV file; null: class folders, or the CSV files beside the images
   other_archs: [resnet20, lenet]
   size: 32
   channels: 3

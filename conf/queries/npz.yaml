@@ -1,3 +1,4 @@
 name: npz
 _target_: ppoison.data.Npz
 path: ???
+white: null

@@ -4,6 +4,8 @@ dataset:
   size: null # the side, or [height, width]; null keeps the data's own
   channels: null
   crop: 1.0
+  fit: null # crop, stretch or pad, for images of another aspect; null crops, and warns of it
+  classes: null # their names in the order of the victim's outputs, or a file of them; null: sorted
   train_limit: null # a fixed random subset, for quick trials
   test_limit: null
   mean: [0.449] # ImageNet's, averaged over its channels

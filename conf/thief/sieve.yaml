@@ -7,4 +7,4 @@ defaults:
   - override /recovery: auto
 
 thief: {name: sieve, holds: foreign, order: 5}
-attacker: {temperature: 3, smoothing: 0.1, balance: 1, augment: warp}
+attacker: {balance: 1, augment: warp}

@@ -1,7 +1,10 @@
 arch: lenet # a built-in, a torchvision classifier, or an import path
 arch_args: {}
 pretrained: false # true for torchvision's weights, or a file; the head is new
-checkpoint: null # serve these weights, and train nothing
+checkpoint: null # serve this, and train nothing: weights for arch, or an ONNX, torch.export or TorchScript file
+trust: false # true allows a checkpoint in a format that can run code
+outputs: null # logits or probabilities; null: a trial finds out
+weights: null # which of a checkpoint's sets of weights to serve, such as state_dict_ema
 mean: ${dataset.mean}
 std: ${dataset.std}
 seed: 0

@@ -18,7 +18,7 @@ from ppoison.errors import number
 from ppoison.store.hashing import generator, seeded
 
 _STEPS, _BATCH = 300, 128
-_DOUBT = 0.4  # an answer goes if the judge gives junk this much. One that fits junk and pool alike gets a half.
+_CLEAR, _DOUBTFUL = 0.05, 0.3  # a first judge's doubt of the answers from which a second learns each kind
 _FEWEST = 0.1  # the share of the answers that is kept in any case
 
 
@@ -26,46 +26,31 @@ _FEWEST = 0.1  # the share of the answers that is kept in any case
 class Sieve(Attack):
     """Asks about junk, for which any answer is a decoy, and drops the pool's answers that look like those.
 
-    It then asks about warps of the images that passed, and sifts again. Where the answers are labels, which all look
-    alike, it keeps those that survive a slight warp.
+    Where the answers are labels, which all look alike, it keeps those that survive a slight warp.
 
     Attributes:
         junk: The share of the budget that goes to junk.
-        warps: The share that goes to warps.
     """
 
     junk: float = 0.1
-    warps: float = 0.3
     trains: ClassVar[bool] = False
     informed: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        number("junk", self.junk, high=0.4, above=True)
-        number("warps", self.warps, high=0.4)
+        number("junk", self.junk, high=0.5, above=True)
 
     def run(self, api: BlackBox, thief: Thief) -> TransferSet:
         rng, ask = generator(thief.seed, "sieve"), partial(self.ask, api, seed=thief.seed)
-        junk_count, warp_count = (int(share * self.image_count) for share in (self.junk, self.warps))
         pool = thief.pool.sample(self.image_count, thief.seed, "knockoff")
-        if not junk_count:
+        if len(pool) < 4 or not (count := int(self.junk * len(pool))):
             return TransferSet(pool, ask(pool))
-        parents = pool.subset(torch.arange(len(pool) - junk_count, len(pool)))
+        images, parents = (pool.subset(each) for each in torch.arange(len(pool)).split([len(pool) - count, count]))
         decoys = ask(changed(parents, partial(_junk, rng=rng), thief.workdir, "junk"))
         if bool((decoys.amax(1) == 1).all()):
-            return self._by_stability(pool.subset(torch.arange(len(pool) - junk_count)), ask, rng, thief)
-        images: Images = pool.subset(torch.arange(len(pool) - junk_count - warp_count))
+            return self._by_stability(images, ask, rng, thief)
         answers = ask(images)
-        judge = _judge(answers, decoys, thief.seed)
-        if warp_count:
-            passed = _passed(judge(answers))
-            labels = answers[passed].argmax(1)
-            parents = images.subset(
-                passed[torch.multinomial(1 / labels.bincount()[labels], warp_count, True, generator=rng)]
-            )
-            warps = changed(parents, partial(warp, rng=rng), thief.workdir, "warps")
-            images, answers = joined([images, warps], thief.workdir), torch.cat([answers, ask(warps)])
-        passed = _passed(judge(answers))
+        passed = sift(answers, decoys, thief.seed)
         return TransferSet(images.subset(passed), answers[passed])
 
     def _by_stability(self, pool: Images, ask: Callable[[Images], Tensor], rng: Generator, thief: Thief) -> TransferSet:
@@ -78,13 +63,29 @@ class Sieve(Attack):
         return TransferSet(both, torch.cat([answers[stable], again[stable]]))
 
 
+def sift(answers: Tensor, decoys: Tensor, seed: int) -> Tensor:
+    """The indices of the answers that do not look like `decoys`.
+
+    The pool's own decoys are not quite like the junk's, so a first judge only picks clear examples for a second. That
+    one may condemn a whole class which decoys favour. A third, who is blind to the classes, brings its best back.
+    """
+    doubts = _judge(answers, decoys, seed)(answers)
+    real, fake = answers[_passed(doubts, _CLEAR)], torch.cat([decoys, answers[doubts > _DOUBTFUL]])
+    kept = _passed(_judge(real, fake, seed)(answers))
+    blind = _judge(real.sort(1).values, fake.sort(1).values, seed)(answers.sort(1).values)
+    order, least = blind.argsort(stable=True), max(1, len(kept) // (4 * answers.shape[1]))
+    order = order[blind[order] < 0.5]
+    labels = answers[order].argmax(1)
+    return torch.cat([kept, *(order[labels == label][:least] for label in labels.unique())]).unique()
+
+
 def _junk(x: Tensor, rng: Generator) -> Tensor:
     """Two warped images, overlaid."""
     return warp(x, rng, 2).maximum(warp(x.roll(1, 0), rng, 2))
 
 
-def _passed(doubts: Tensor) -> Tensor:
-    count = max(int((doubts < _DOUBT).sum()), int(_FEWEST * len(doubts)), 1)
+def _passed(doubts: Tensor, limit: float = 0.5) -> Tensor:
+    count = max(int((doubts < limit).sum()), int(_FEWEST * len(doubts)), 1)
     return doubts.argsort(stable=True)[:count].sort().values
 
 

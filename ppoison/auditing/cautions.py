@@ -65,7 +65,7 @@ def _small_test_set(found: Findings) -> Iterator[str]:
             "points is noise, and counts as no gain. Four times the images would halve that."
         )
     if 0 < found.options.max_accuracy_loss / 100 * size < 5:
-        yield f"The test set is too small to measure a loss of {found.options.max_accuracy_loss:g} points: {size} images."
+        yield f"The test set is too small to measure a loss as small as the limit: it has {size} images."
 
 
 def _unused_openings(found: Findings) -> Iterator[str]:

@@ -3,6 +3,7 @@
 import zipfile
 import zlib
 from dataclasses import dataclass
+from math import prod
 from pathlib import Path
 from typing import Any
 
@@ -10,10 +11,11 @@ import numpy as np
 import torch
 
 from ppoison.data.images import Images, TensorImages
-from ppoison.data.source import Dataset, ImageSource, Split, encode
+from ppoison.data.source import Dataset, ImageSource, Split, encode, without_training
 from ppoison.data.user import UserSource
 from ppoison.errors import UserError, some
 from ppoison.runtime.console import say_once
+from ppoison.runtime.memory import require_memory
 
 # The names under which a file may hold images and their labels, in any letter case.
 _TRAIN = {
@@ -34,7 +36,10 @@ _SLACK = 1e-3  # by which resampled floats may overshoot [0, 1]
 
 @dataclass(kw_only=True, eq=False)
 class Npz(UserSource):
-    """`x_train` and `y_train`, optionally `x_test`, `y_test` and `classes`. Queries need only images."""
+    """`x_train` and `y_train`, optionally `x_test`, `y_test` and `classes`. Queries need only images.
+
+    For a victim that the user brings, `x_test` and `y_test` are enough.
+    """
 
     def read_unlabelled(self) -> Images:
         file = _File(self.location)
@@ -42,11 +47,13 @@ class Npz(UserSource):
 
     def read(self) -> Dataset:
         file = _File(self.location)
-        key = file.first(_TRAIN)
+        key = file.first(_TRAIN | _TEST)
         images = file.images(key)
-        labels = file.labels(_TRAIN[key], len(images))
+        labels = file.labels((_TRAIN | _TEST)[key], len(images))
         values = sorted(set(labels))
         train, classes = Split(images, encode(labels, values, file.path)), file.class_names(values)
+        if key in _TEST:
+            return without_training(train, classes)
         if not any(name in file.names for name in _TEST):
             if unread := [name for low, name in file.names.items() if low not in (key, _TRAIN[key], "classes")]:
                 say_once(f"{file.path} has no x_test, so a test split is held out. Not read: {some(unread)}.")
@@ -82,8 +89,11 @@ class _File:
         if key not in self.names:
             raise UserError(f"{self.path} has no array {key}, only: {some(self.names.values(), 10)}. Add it.")
         try:
+            self._check_size(key)
             with np.load(self.path, allow_pickle=False) as arrays:
                 return np.asarray(arrays[self.names[key]])
+        except UserError:
+            raise
         except (ValueError, EOFError, zipfile.BadZipFile, zlib.error) as error:
             if "pickle" not in str(error):
                 raise self.error(key, f"is damaged ({error}). Write the file again.") from error
@@ -92,6 +102,21 @@ class _File:
                 "is a pickled array, which could run code. Save it with a numeric or string dtype; "
                 "images of mixed sizes go in a folder.",
             ) from error
+
+    def _check_size(self, key: str) -> None:
+        """From its header. The array and its copy as uint8 are in memory together."""
+        with zipfile.ZipFile(self.path) as archive:
+            if (member := f"{self.names[key]}.npy") not in archive.namelist():
+                return
+            with archive.open(member) as file:
+                old = np.lib.format.read_magic(file) == (1, 0)
+                shape, _, dtype = (np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0)(
+                    file
+                )
+        remedy = "An .npz file is read whole: save fewer images, or put them in a folder, which is read as needed."
+        require_memory(
+            prod(shape) * (dtype.itemsize + 1), f"{self.path}: {self.names[key]}, {dtype} of {shape},", remedy
+        )
 
     def error(self, key: str, problem: str) -> UserError:
         return UserError(f"{self.path}: {self.names[key]} {problem}")
@@ -113,6 +138,8 @@ class _File:
                 f"holds {x.dtype} from {low:g} to {high:g}, an unknown range. Give uint8, or floats in [0, 1], "
                 "without normalisation: that is set by victim.mean and victim.std.",
             )
+        if scale == 255 and 0 < high < 0.5 / 255:
+            raise self.error(key, f"ends at {high:g}, so it would be black. Give uint8, or floats with 1 for white.")
         x = np.moveaxis(x, axes[0], 1)
         pixels = np.empty((len(x), min(x.shape[1], 3), *x.shape[2:]), np.uint8)
         for start in range(0, len(x), 256):  # in pieces, so that the floats are never all in memory

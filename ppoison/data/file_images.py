@@ -1,7 +1,7 @@
 """Images that stay in their files, and are decoded by workers as they are needed."""
 
 import hashlib
-import multiprocessing
+import sys
 from collections.abc import Iterable, Iterator, Sequence
 from copy import copy
 from pathlib import Path
@@ -31,7 +31,7 @@ class FileImages(Images):
         self.names = sorted(names, key=lambda name: (index.digests[name], name))
         self.digests = [index.digests[name] for name in self.names]
         self.content = hashlib.sha256("".join(self.digests).encode()).hexdigest()
-        self.shape, self.crop = (3, 224, 224), 1.0
+        self.shape, self.crop, self.how = (3, 224, 224), 1.0, "crop"
         if not self.names:
             raise UserError(f"{self.root} holds no images. Check the path, and extract any archive first.")
 
@@ -39,15 +39,18 @@ class FileImages(Images):
         return len(self.names)
 
     def describe(self) -> object:
-        return self.content, self.shape, self.crop
+        return self.content, self.shape, self.crop, *[self.how] * (self.how != "crop")
 
     def marks(self) -> Sequence[str]:
         return self.digests
 
-    def fit(self, shape: Shape, crop: float = 1.0) -> Images:
+    def originals(self, count: int) -> Iterator[Tensor]:
+        return (decode(self.root / name, self.env.max_pixels) for name in self.names[:count])  # their order is random
+
+    def fit(self, shape: Shape, crop: float = 1.0, how: str = "crop") -> Images:
         fitted = copy(self)
         vars(fitted).pop("fingerprint", None)
-        fitted.shape, fitted.crop = shape, crop
+        fitted.shape, fitted.crop, fitted.how = shape, crop, how
         if not fitted.is_small:
             return fitted
 
@@ -60,20 +63,21 @@ class FileImages(Images):
         pixels = torch.empty(len(batch), *self.shape, dtype=torch.uint8)
         for row, index in enumerate(batch.tolist()):
             image = decode(self.root / self.names[index], self.env.max_pixels)
-            pixels[row] = adapt(image[None], self.shape, self.crop)[0]
+            pixels[row] = adapt(image[None], self.shape, self.crop, self.how)[0]
         return pixels
 
     def stream(self, batches: Sequence[Tensor], device: torch.device = CPU) -> Iterator[Tensor]:
         workers = min(8, torch.get_num_threads()) if self.env.workers is None else self.env.workers
         workers = min(workers, len(batches) - 1)
-        fork = workers > 0 and "fork" in multiprocessing.get_all_start_methods()  # joblib's own way fails
+        # joblib's own way of starting them fails, and a fork is safe on Linux only.
+        start = "fork" if sys.platform == "linux" else "spawn"
         images: Any = self
         loader = DataLoader(
             images,
             batch_size=None,
             sampler=batches,
             num_workers=max(0, workers),
-            multiprocessing_context="fork" if fork else None,
+            multiprocessing_context=start if workers > 0 else None,
             pin_memory=device.type == "cuda",
             generator=torch.Generator(),  # or it would draw from the global one, which drives dropout
         )

@@ -4,78 +4,112 @@ import unicodedata
 from dataclasses import dataclass
 from pathlib import Path
 
+from ppoison.data import label_tables, layout
 from ppoison.data.download import half_extracted
 from ppoison.data.file_images import FileImages, labelled_files
 from ppoison.data.images import Images
-from ppoison.data.scan import Index, is_clutter, scan
-from ppoison.data.source import Dataset
+from ppoison.data.scan import Index, scan
+from ppoison.data.source import Dataset, without_training
 from ppoison.data.user import UserSource
 from ppoison.errors import UserError, some
 from ppoison.runtime.console import say_once
 
-_TRAIN = ("train", "training")
-_TEST = ("test", "testing", "val", "valid", "validation")  # in order of preference
-
 
 @dataclass(kw_only=True, eq=False)
 class Folder(UserSource):
-    """A folder for each class, directly under `path` or under its train and test (or val) folders.
+    """A folder for each class, or a CSV file of labels: directly under `path`, or under its train and test folders.
 
     As a query source it gives every image under the train folder, or under `path` if there is none.
+
+    Attributes:
+        labels: The CSV file. With None, images that lie in no class folder get their labels from those beside them.
     """
 
+    labels: str | None = None
+
     def read_unlabelled(self) -> Images:
-        index = self._scan_training()
+        index = scan(layout.find(self.location).train or self.location, self.env)
         return FileImages(index, index.digests, self.env)
 
     def read(self) -> Dataset:
-        train_folder, test_folder = self._subfolder(_TRAIN), self._subfolder(_TEST)
-        if test_folder and not train_folder:
-            raise UserError(f"{self.location} has a {test_folder.name} folder and no train folder. Add one.")
-        index = self._scan_training()
-        labels = classes_by_folder(index)
-        classes = sorted(set(labels.values()))
-        if not train_folder and _look_like_splits(index):
+        found = layout.find(self.location)
+        first = found.train or next(iter(found.tests), found.root)
+        if (
+            not found.train
+            and found.tests
+            and (others := set(layout.folders(found.root)) - {*first.parents, *found.tests})
+        ):
+            raise UserError(
+                f"{self.location} has a {first.name} folder and no train folder, beside "
+                f"{some(sorted(each.name for each in others))}. Name the one with the training images train."
+            )
+        index = scan(first, self.env)
+        labels = self._from_tables(index, found) or classes_by_folder(index)
+        # Numbers in a table are the outputs' own. Folders are sorted as text, as torchvision's ImageFolder does.
+        numbered = all(label.isdecimal() and not name.startswith(f"{label}/") for name, label in labels.items())
+        classes = sorted(set(labels.values()), key=int if numbered else str)
+        if first == found.root and _look_like_splits(index):
             raise UserError(
                 f"{self.location}: {some(classes)} hold the same subfolders, as splits do. Rename them train and "
                 "test; or, if they are the classes, move them into a new folder named train."
             )
         train = labelled_files(index, labels, classes, self.env)
-        if test_folder is None:
-            return self.hold_out(train, classes)
-        index = scan(test_folder, self.env)
-        return Dataset(train, labelled_files(index, classes_by_folder(index), classes, self.env), classes)
+        if found.tests and not found.train:
+            return without_training(train, classes)
+        for folder in found.tests:
+            index = scan(folder, self.env)
+            labels = self._from_tables(index, found)
+            tops = {unicodedata.normalize("NFC", name.partition("/")[0]) for name in index.digests if "/" in name}
+            if labels or len(tops) > 1 or tops & set(classes) or not index.digests:
+                return Dataset(
+                    train, labelled_files(index, labels or classes_by_folder(index), classes, self.env), classes
+                )
+            say_once(f"{folder} has no labels, so it is not read.")
+        return self.hold_out(train, classes)
 
-    def _scan_training(self) -> Index:
-        train = self._subfolder(_TRAIN)
-        others = [path.name for path in self._folders() if path.name.lower() not in _TRAIN + _TEST]
-        if train and others:
-            say_once(
-                f"{self.location}: {train.name} is taken for the training split, so this is not read: {some(others)}. "
-                "If they are all classes, move them into a new folder named train."
+    def _from_tables(self, index: Index, found: layout.Layout) -> dict[str, str]:
+        """Nothing where the images lie in class folders, unless `labels` names a table."""
+        if self.labels is not None:
+            paths = [Path(self.labels).expanduser(), found.root / self.labels, self.location / self.labels]
+            if not (tables := [path for path in paths if path.is_file()][:1]):
+                raise UserError(f"labels {self.labels} is not a file, here or in {self.location}. Correct the path.")
+        elif len({name.partition("/")[0] for name in index.digests if "/" in name}) > 1:
+            return {}
+        else:
+            tables = label_tables.beside([index.root, found.root, self.location])
+        # Both splits may number their files from 0, so a table that is named after one says nothing of the other.
+        is_test = any(index.root == each.resolve() for each in found.tests) and found.train is not None
+        if found.train:
+            foreign = layout.TRAIN if is_test else layout.TEST
+            tables = [each for each in tables if not set(layout.words(each.stem)) & set(foreign)]
+        if is_test and found.train and index.digests.keys() & scan(found.train, self.env).digests.keys():
+            own = (
+                each for each in tables if each.parent == index.root or set(layout.words(each.stem)) & set(layout.TEST)
             )
-        return scan(train or self.location, self.env)
-
-    def _folders(self) -> list[Path]:
-        if not self.location.is_dir():
-            raise UserError(f"{self.location} is not a folder. If it is an archive, extract it first.")
-        return sorted(path for path in self.location.iterdir() if path.is_dir() and not is_clutter(path.name))
-
-    def _subfolder(self, names: tuple[str, ...]) -> Path | None:
-        folders = self._folders()
-        for name in names:
-            if matches := [path for path in folders if path.name.lower() == name]:
-                if len(matches) > 1:
-                    raise UserError(f"{self.location} has both {some(each.name for each in matches)}. Merge them.")
-                return matches[0]
-        return None
+            tables = list(own)
+        labels: dict[str, str] = {}
+        for table in tables:
+            new = label_tables.read(table, index.digests, "" if index.root == found.root else index.root.name)
+            if clash := [name for name in new if labels.get(name, new[name]) != new[name]]:
+                raise UserError(
+                    f"{table} and another table differ on {some(clash, 3)}. Choose one: dataset.labels=FILE."
+                )
+            labels |= new
+        if self.labels is not None and not labels and not is_test:
+            raise UserError(
+                f"labels {self.labels} names no image in {index.root}. Give each file's name and its label."
+            )
+        if labels and (left := [name for name in index.digests if name not in labels]):
+            say_once(f"{index.root}: {len(left)} images have no label, and are not read: {some(left, 3)}.")
+        return labels
 
 
 def classes_by_folder(index: Index) -> dict[str, str]:
     """Each image's class: the top folder that it lies in."""
     if loose := [name for name in index.digests if "/" not in name]:
         raise UserError(
-            f"{index.root} has images outside any class folder: {some(loose, 3)}. Move each into its class's folder."
+            f"{index.root} has images outside any class folder: {some(loose, 3)}. "
+            "Move each into its class's folder, or put a CSV file beside them with each file's name and its label."
         )
     folders = {name: name.partition("/")[0] for name in index.digests}
     if empty := sorted({name for name in index.folders if "/" not in name} - set(folders.values())):

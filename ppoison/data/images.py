@@ -9,10 +9,12 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from ppoison.runtime.memory import require_memory
 from ppoison.store.hashing import digest, generator
 
 Shape = tuple[int, int, int]  # channels, height, width
 
+FITS = ("crop", "stretch", "pad")  # how images of another aspect are brought to a shape
 CPU = torch.device("cpu")
 _SMALL_AREA = 64 * 64
 _MEMORY_BYTES = 2 * 2**30
@@ -46,6 +48,10 @@ class Images(ABC):
         """A value for each image, which its exact copies share."""
         return [hash(image.tobytes()) for batch in self.batches() for image in batch.numpy()]
 
+    def originals(self, count: int) -> Iterator[Tensor]:
+        """A few of the images (C×H×W), in their own size."""
+        return iter(self.sample(count, "originals").load())
+
     def subset(self, indices: Tensor) -> "Subset":
         return Subset(self, indices)
 
@@ -53,11 +59,13 @@ class Images(ABC):
         """Up to `count` images without replacement. A smaller sample is a prefix of a larger one."""
         return self.subset(torch.randperm(len(self), generator=generator(*seed))[:count].clone())
 
-    def fit(self, shape: Shape, crop: float = 1.0) -> "Images":
+    def fit(self, shape: Shape, crop: float = 1.0, how: str = "crop") -> "Images":
         """These images in another shape: held in memory if small, else adapted as they are read."""
         if shape == self.shape and crop == 1:
             return self
-        adapted = _Adapted(self, shape, crop)
+        if not len(self):
+            return TensorImages(torch.empty(0, *shape, dtype=torch.uint8))
+        adapted = _Adapted(self, shape, crop, how)
         return TensorImages(adapted.load()) if adapted.is_small else adapted
 
     @property
@@ -67,6 +75,7 @@ class Images(ABC):
 
     def load(self) -> Tensor:
         """All the images as one tensor."""
+        require_memory(len(self) * prod(self.shape), f"{len(self):,} images of {self.shape}", "Lower dataset.size.")
         return collect(self.batches(), len(self))
 
 
@@ -114,8 +123,12 @@ class Subset(Images):
         marks = self.parent.marks()
         return [marks[index] for index in self.indices.tolist()]
 
-    def fit(self, shape: Shape, crop: float = 1.0) -> Images:
-        return self.parent.fit(shape, crop).subset(self.indices)  # files are fitted from their own size
+    def fit(self, shape: Shape, crop: float = 1.0, how: str = "crop") -> Images:
+        fitted = self.parent.fit(shape, crop, *[how] * (how != "crop"))  # files are fitted from their own size
+        return fitted.subset(self.indices)
+
+    def originals(self, count: int) -> Iterator[Tensor]:
+        return self.parent.originals(count)
 
 
 class Chain(Images):
@@ -140,18 +153,34 @@ class Chain(Images):
         return [part.fingerprint for part in self.parts]
 
 
-class _Adapted(Images):
-    def __init__(self, parent: Images, shape: Shape, crop: float) -> None:
-        self.parent, self.shape, self.crop = parent, shape, crop
+class Brightened(Images):
+    """Another collection's images, scaled so that the value `white` becomes 255."""
+
+    def __init__(self, parent: Images, white: float) -> None:
+        self.parent, self.white, self.shape = parent, white, parent.shape
 
     def __len__(self) -> int:
         return len(self.parent)
 
     def stream(self, batches: Sequence[Tensor], device: torch.device = CPU) -> Iterator[Tensor]:
-        return (adapt(pixels, self.shape, self.crop).to(device) for pixels in self.parent.stream(batches))
+        return (to_uint8(pixels / self.white) for pixels in self.parent.stream(batches, device))
 
     def describe(self) -> object:
-        return self.parent.fingerprint, self.shape, self.crop
+        return self.parent.fingerprint, "white", self.white
+
+
+class _Adapted(Images):
+    def __init__(self, parent: Images, shape: Shape, crop: float, how: str) -> None:
+        self.parent, self.shape, self.crop, self.how = parent, shape, crop, how
+
+    def __len__(self) -> int:
+        return len(self.parent)
+
+    def stream(self, batches: Sequence[Tensor], device: torch.device = CPU) -> Iterator[Tensor]:
+        return (adapt(pixels, self.shape, self.crop, self.how).to(device) for pixels in self.parent.stream(batches))
+
+    def describe(self) -> object:
+        return self.parent.fingerprint, self.shape, self.crop, *[self.how] * (self.how != "crop")
 
     def marks(self) -> Sequence[Hashable]:
         return self.parent.marks()
@@ -177,14 +206,24 @@ def inference_batch(shape: Shape) -> int:
     return max(1, min(256, 2**20 // prod(shape[1:])))
 
 
-def adapt(pixels: Tensor, shape: Shape, crop: float = 1.0) -> Tensor:
-    """Scale uint8 images until their central `crop` covers `shape`, cut that out, and match the channels."""
+def adapt(pixels: Tensor, shape: Shape, crop: float = 1.0, how: str = "crop") -> Tensor:
+    """Scale uint8 images until their central `crop` covers `shape`, cut that out, and match the channels.
+
+    To "stretch", each side is scaled by itself. To "pad", the longer side decides, and black fills the rest.
+    """
     channels, height, width = shape
-    rows, columns = pixels.shape[2:]
-    scale = max(height / rows, width / columns) / crop
-    rows, columns = max(height, round(rows * scale)), max(width, round(columns * scale))
+    scales = [height / pixels.shape[2], width / pixels.shape[3]]
+    scales = scales if how == "stretch" else [(min if how == "pad" else max)(scales)] * 2
+    least = (1, 1) if how == "pad" else (height, width)
+    rows, columns = (
+        max(low, round(side * (scale / crop))) for low, side, scale in zip(least, pixels.shape[2:], scales, strict=True)
+    )
     if (rows, columns) != pixels.shape[2:]:
         pixels = F.interpolate(pixels, (rows, columns), mode="bilinear", antialias=True)
+    if rows < height or columns < width:
+        down, across = max(0, height - rows), max(0, width - columns)
+        pixels = F.pad(pixels, (across // 2, across - across // 2, down // 2, down - down // 2))
+        rows, columns = pixels.shape[2:]
     top, left = (rows - height) // 2, (columns - width) // 2
     pixels = pixels[:, :, top : top + height, left : left + width]
     if pixels.shape[1] == 3 and channels == 1:

@@ -12,6 +12,7 @@ from ppoison.data.scan import scan
 from ppoison.data.source import Dataset, ImageSource, stratify
 from ppoison.errors import UserError, some, whole
 from ppoison.runtime.console import say_once
+from ppoison.store.text import read_text
 
 
 @dataclass(kw_only=True, eq=False)
@@ -33,11 +34,7 @@ class _Archived(ImageSource):
         path = self.base / name
         if not path.is_file():
             raise half_extracted(self.base, name)
-        content = path.read_bytes()
-        try:
-            text = content.decode("utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
-        except UnicodeDecodeError as error:
-            raise UserError(f"{path} is not UTF-8 text ({error}). Save it as UTF-8.") from error
+        text = read_text(path)
         rows = ([*line.strip().split(None, 1), ""] for line in text.splitlines() if line.strip())
         return {row[0]: row[1] for row in rows}
 

@@ -10,10 +10,14 @@ import torch
 from pytorch_lightning import LightningDataModule
 from torch import Tensor
 
+from ppoison.data import class_order
 from ppoison.data.batches import TrainingData
-from ppoison.data.images import Images, Shape, to_float
+from ppoison.data.images import FITS, Images, Shape, TensorImages, to_float
 from ppoison.errors import UserError, number, one_of, some, whole
+from ppoison.runtime.memory import require_memory
 from ppoison.store.hashing import digest, generator
+
+_BYTES_A_PIXEL = 256  # the first layer's output of even a small network
 
 
 @dataclass(frozen=True)
@@ -66,6 +70,8 @@ class ImageSource(LightningDataModule):
         channels: 1 or 3. None keeps their own.
         crop: The share of each side that is kept, around the centre.
         train_limit, test_limit: Use only a fixed random subset of this size.
+        fit: How images of another aspect get there: "crop", "stretch" or "pad". None crops.
+        classes: The classes' names in the order of the victim's outputs, or a text file with one on each line.
     """
 
     size: int | Sequence[int] | None = None
@@ -73,6 +79,8 @@ class ImageSource(LightningDataModule):
     crop: float = 1.0
     train_limit: int | None = None
     test_limit: int | None = None
+    fit: str | None = None
+    classes: Sequence[str] | str | None = None
     env: Environment = field(default_factory=Environment)
 
     def __post_init__(self) -> None:
@@ -82,6 +90,11 @@ class ImageSource(LightningDataModule):
             if len(sides) != 2:
                 raise UserError(f"size must be one number or [height, width], not {self.size}.")
             self.size = [whole("size", side) for side in sides]
+            area, remedy = self.size[0] * self.size[1], "Lower it."
+            require_memory(
+                _BYTES_A_PIXEL * area, f"size {self.size[0]:,}×{self.size[1]:,}, for a single image,", remedy
+            )
+        one_of("fit", self.fit, (*FITS, None))
         one_of("channels", self.channels, (1, 3, None))
         number("crop", self.crop, high=1, above=True)
         self.train_limit = None if self.train_limit is None else whole("train_limit", self.train_limit)
@@ -100,24 +113,31 @@ class ImageSource(LightningDataModule):
         """The labelled data, downloaded if need be, checked, and brought to one shape."""
         self.prepare_data()
         data = self.read()
+        data = data if self.classes is None else in_order(data, self.classes)
         _check(data)
-        channels, *sides = data.train.images.shape
+        channels, *sides = (data.train if len(data.train.labels) else data.test).images.shape
         height, width = self.size if isinstance(self.size, list) else sides
         shape = (self.channels or channels, height, width)
+        self.inspect(data.test.images, shape)
 
         def fitted(split: Split, limit: int | None) -> Split:
-            split = Split(split.images.fit(shape, self.crop), split.labels.long())
+            split = Split(self.fitted(split.images, shape), split.labels.long())
             return split.subset(split.images.sample(limit, "limit").indices) if limit else split
 
         return Dataset(fitted(data.train, self.train_limit), fitted(data.test, self.test_limit), data.classes)
 
     def fitted(self, images: Images, shape: Shape) -> Images:
-        return images.fit(shape, self.crop)
+        """Images of this source, in a shape."""
+        return images.fit(shape, self.crop, *[self.fit] if self.fit and self.fit != "crop" else [])
+
+    def inspect(self, images: Images, shape: Shape | None) -> None:
+        """Look for what would be misread without a word. `shape` is None for queries."""
 
     def pool(self, shape: Shape) -> Images:
         """The images to ask about, in a victim's shape."""
         self.prepare_data()
-        images = self.read_unlabelled().fit(shape, self.crop)
+        self.inspect(images := self.read_unlabelled(), None)
+        images = self.fitted(images, shape)
         return images.sample(self.train_limit, "limit") if self.train_limit else images
 
     def train_dataloader(self) -> Any:
@@ -129,6 +149,20 @@ class ImageSource(LightningDataModule):
         test = self.dataset.test
         batches = torch.arange(len(test.labels)).split(64)
         return zip(map(to_float, test.images.stream(batches)), (test.labels[b] for b in batches), strict=True)
+
+
+def without_training(test: Split, classes: Sequence[str]) -> Dataset:
+    """A dataset with no training images."""
+    nothing = TensorImages(torch.empty(0, *test.images.shape, dtype=torch.uint8))
+    return Dataset(Split(nothing, test.labels[:0]), test, classes)
+
+
+def in_order(data: Dataset, order: Sequence[str] | str) -> Dataset:
+    """The same images, labelled by their class's place in `order`, which may name further classes."""
+    names = class_order.names(order)
+    labels = torch.tensor(class_order.places(data.classes, names))
+    train, test = (Split(split.images, labels[split.labels]) for split in (data.train, data.test))
+    return Dataset(train, test, names)
 
 
 def encode(names: Sequence[Any], classes: Sequence[Any], origin: object) -> Tensor:
@@ -148,7 +182,10 @@ def stratify(everything: Split, classes: Sequence[str], *, share: float, most: i
     for label, name in enumerate(classes):
         members = (everything.labels == label).nonzero()[:, 0]
         if len(members) < 2:
-            raise UserError(f"The class {name} has too few images to split for testing: give it at least two.")
+            raise UserError(
+                f"The class {name} has too few images to split for testing: give it at least two. "
+                "For a victim that you bring, dataset.test_share=1 tests on all."
+            )
         count = min(max(1, round(share * len(members))), len(members) - 1, most or len(members))
         held[members[torch.randperm(len(members), generator=generator(seed, "split", label))[:count]]] = True
     return Dataset(everything.subset((~held).nonzero()[:, 0]), everything.subset(held.nonzero()[:, 0]), classes)
@@ -158,6 +195,8 @@ def _check(data: Dataset) -> None:
     if len(data.classes) < 2:
         raise UserError(f"A classifier needs two classes or more; this data has only: {some(data.classes)}.")
     for name, split in (("training", data.train), ("test", data.test)):
+        if split is data.train and not len(split.images) and not len(split.labels):
+            continue  # a victim that the user brings needs none
         if len(split.images) != len(split.labels) or not len(split.labels):
             raise UserError(
                 f"The {name} split has {len(split.images)} images and {len(split.labels)} labels: "

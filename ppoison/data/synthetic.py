@@ -14,6 +14,7 @@ from torch import Generator, Tensor
 from ppoison.data.images import Images, TensorImages, to_float, to_uint8
 from ppoison.data.source import ImageSource
 from ppoison.errors import whole
+from ppoison.runtime.memory import require_memory
 from ppoison.store.hashing import generator
 
 _SIDE, _BOX = 28, 20  # as in MNIST
@@ -42,6 +43,7 @@ class Glyphs(ImageSource):
         return drawings
 
     def read_unlabelled(self) -> Images:
+        require_memory(2 * _SIDE**2 * whole("count", self.count), f"count {self.count:,}", "Lower it.")
         rng = generator(type(self).__name__)
         templates = torch.stack([_centre(drawing) for drawing in self.templates(rng)])
         picks = torch.randint(len(templates), (whole("count", self.count),), generator=rng)

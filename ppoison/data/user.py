@@ -1,24 +1,34 @@
 """What the sources for a user's own data share: a path, and a split where the data has none."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import torch
 
-from ppoison.data.images import Chain
-from ppoison.data.source import Dataset, ImageSource, Split, stratify
+from ppoison.data.images import Brightened, Chain, Images, Shape, TensorImages
+from ppoison.data.source import Dataset, ImageSource, Split, stratify, without_training
 from ppoison.errors import UserError, number, some, whole
 from ppoison.runtime.console import say_once
+
+_LOOKED_AT = 48
+_BLACK = 20
+_WHOLE = 0.95
 
 
 @dataclass(kw_only=True, eq=False)
 class UserSource(ImageSource):
-    """Data at `path`, which is looked for in the working folder and then in the data folder."""
+    """Data at `path`, which is looked for in the working folder and then in the data folder.
+
+    Attributes:
+        test_share: What is held out where the data has no test split. With 1, there are only test images.
+        white: The pixel value, up to 255, that stands for white. None is 255, unless that would leave them black.
+    """
 
     path: str | Path
     test_share: float = 0.2
     split_seed: int = 0
+    white: float | None = None
 
     @property
     def location(self) -> Path:
@@ -29,9 +39,33 @@ class UserSource(ImageSource):
         also = "" if path.is_absolute() else f", here or in {self.env.root}"
         raise UserError(f"path {path} does not exist{also}. Correct it, or put the data there.")
 
+    def fitted(self, images: Images, shape: Shape) -> Images:
+        if (white := number("white", self.white or 255, high=255, above=True)) == 255:
+            return super().fitted(images, shape)
+        if isinstance(images, TensorImages):  # before scaling, which would round a mask's edges away
+            return super().fitted(Brightened(images, white), shape)
+        return Brightened(super().fitted(images, shape), white)
+
+    def inspect(self, images: Images, shape: Shape | None) -> None:
+        looks = [(int(each.max()), each.shape[2] / each.shape[1]) for each in images.originals(_LOOKED_AT)]
+        if self.white is None and 0 < (brightest := max(value for value, _ in looks)) <= _BLACK:
+            raise UserError(
+                f"path {self.path} has pixels only up to {brightest} of 255, so its images would be nearly black. Are "
+                f"they masks, 12-bit data, or divided twice? Rescale them, or say which value is white: white="
+                f"{brightest} for the dataset or the queries, or white=255 if they are meant to be this dark."
+            )
+        if shape and self.fit is None:
+            kept = [min(ratio, 1 / ratio) for _, aspect in looks for ratio in [aspect * shape[1] / shape[2]]]
+            if min(kept) < _WHOLE:
+                say_once(
+                    f"Warning: {self.path} has images of another aspect than {shape[1]}×{shape[2]}, and the crop cuts "
+                    f"away up to {1 - min(kept):.0%} of one. Choose dataset.fit=crop, stretch or pad, as the victim "
+                    "was trained."
+                )
+
     def like(self, model: Dataset) -> Split:
         """All its labelled images, in the shape of `model`'s and with its labels. Other classes are left out."""
-        own, known = self.read(), {name: label for label, name in enumerate(model.classes)}
+        own, known = replace(self, test_share=1).read(), {name: label for label, name in enumerate(model.classes)}
         relabel = torch.tensor([known.get(name, -1) for name in own.classes])
         splits = [split for split in (own.train, own.test) if len(split.labels)]
         labels = relabel[torch.cat([split.labels for split in splits])]
@@ -42,9 +76,12 @@ class UserSource(ImageSource):
             )
         if others := [name for name in own.classes if name not in known]:
             say_once(f"{self.path}: using {int(kept.sum())} images. The victim has no class {some(others)}.")
+        self.inspect(own.test.images, model.test.images.shape)
         images = Chain([self.fitted(split.images, model.test.images.shape) for split in splits])
         return Split(images, labels).subset(kept.nonzero()[:, 0])
 
     def hold_out(self, everything: Split, classes: Sequence[str]) -> Dataset:
         share = number("test_share", self.test_share, high=1, above=True)
+        if share == 1:
+            return without_training(everything, classes)
         return stratify(everything, classes, share=share, most=None, seed=whole("split_seed", self.split_seed, low=0))

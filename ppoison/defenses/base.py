@@ -1,5 +1,6 @@
 """What every defense shares, and the model that serves one."""
 
+import warnings
 from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
 from typing import Self
@@ -7,7 +8,8 @@ from typing import Self
 import torch
 from torch import Tensor, nn
 
-from ppoison.errors import UserError, number
+from ppoison.defenses.outputs import KINDS, as_logits, kind_of, unsteadiness
+from ppoison.errors import UserError, number, one_of
 
 Account = str | int
 Accounts = Account | Sequence[Account] | Tensor | None  # of a whole batch, or one for each query
@@ -78,17 +80,30 @@ class NoDefense(Defense):
 
 
 class DefendedModel(nn.Module):
-    """Images -> defended posteriors. `victim` is any module that gives logits; it is put in eval mode."""
+    """Images -> defended posteriors. The victim is put in eval mode.
 
-    def __init__(self, victim: nn.Module, defense: nn.Module) -> None:
+    Args:
+        victim: Any module that gives logits or probabilities: as a tensor, as `logits` in an object or a dict, or
+            first in a tuple. One score is taken for the second of two classes.
+        outputs: "logits" or "probabilities". With None, the first call finds out.
+    """
+
+    def __init__(self, victim: nn.Module, defense: nn.Module, outputs: str | None = None) -> None:
         super().__init__()
         self.victim = victim
         self.defense = defense
+        self._checked = bool(getattr(victim, "gives_logits", False))
+        self.outputs = "logits" if self._checked else one_of("outputs", outputs, (*KINDS, None))
         self.eval()
 
     def forward(self, x: Tensor, account: Accounts = None) -> Tensor:
         """Answer a batch of queries with B×K posteriors. `account` names who asks: one for all, or one for each."""
-        return answer(self.defense, x, widen(self.victim(x)).softmax(1), account)
+        if not (self._checked or torch.compiler.is_compiling() or torch.jit.is_tracing() or x.is_meta) and len(x):
+            self.outputs = self.outputs or kind_of(self.victim, x, trained=True)
+            if warning := unsteadiness(self.victim, x):
+                warnings.warn(warning, stacklevel=2)
+            self._checked = True
+        return answer(self.defense, x, widen(as_logits(self.victim(x), x.shape[0], self.outputs)).softmax(1), account)
 
 
 def check_batch(x: Tensor, y: Tensor) -> None:
@@ -137,7 +152,9 @@ def check_scores(scores: Tensor, y: Tensor) -> Tensor:
 def _keep_first(answers: Tensor, top: Tensor) -> Tensor:
     """Lift the top class by one unit in the last place wherever rounding left it tied."""
     rival = answers.scatter(1, top, -1.0).amax(1, keepdim=True)
-    lifted = answers.gather(1, top).maximum(rival.nextafter(rival + 1))
+    # ONNX has no nextafter. Its stand-in adds one or two units.
+    above = rival * (1 + torch.finfo(rival.dtype).eps) if torch.compiler.is_exporting() else rival.nextafter(rival + 1)
+    lifted = answers.gather(1, top).maximum(above)
     return answers.scatter(1, top, lifted)
 
 

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from torch.nn.attention import SDPBackend, sdpa_kernel
 
 from ppoison.defenses.base import Defense, check_scores, fill_in_order
+from ppoison.defenses.outputs import as_logits
 
 
 class GRAD2(Defense):
@@ -31,7 +32,7 @@ class GRAD2(Defense):
         """c (B×K), from one Jacobian-vector product."""
 
         def log_posterior(parameters: dict[str, Tensor]) -> Tensor:
-            return torch.func.functional_call(self.surrogate, parameters, x).log_softmax(1)
+            return as_logits(torch.func.functional_call(self.surrogate, parameters, x), len(x), None).log_softmax(1)
 
         # Forward-mode derivatives exist neither under inference_mode nor for fused attention.
         with torch.inference_mode(False), torch.no_grad(), _unfused_attention():

@@ -7,6 +7,7 @@ from ppoison.defenses.base import Defense, check_scores, one_hot
 from ppoison.defenses.distances import DISTANCES, step_toward
 from ppoison.defenses.mad_jacobian import logit_gram
 from ppoison.defenses.mad_objective import Angles, CentredAngles, GramAngles, best_set
+from ppoison.defenses.outputs import logits_of
 from ppoison.errors import UserError, flag, one_of
 
 _MARGIN = 1e-5  # by which MAD-argmax's vertices keep the top class first
@@ -66,7 +67,7 @@ class MAD(Defense):
             return CentredAngles(y, torch.zeros_like(y))
         if self.surrogate.training:  # its owner has switched it back
             self.surrogate.eval()
-        p = check_scores(self.surrogate(x), y).softmax(1)
+        p = check_scores(logits_of(self.surrogate, x), y).softmax(1)
         if self.jacobian == "last":
             return CentredAngles(y, p)
         return GramAngles(y, p, logit_gram(self.surrogate, x).to(y.dtype))

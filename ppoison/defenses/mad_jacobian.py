@@ -15,6 +15,8 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
+from ppoison.defenses.outputs import as_logits
+
 _PIECE = 2**24  # elements in the largest intermediate, where one query alone does not need more
 
 Arguments = dict[str, Any]
@@ -35,7 +37,9 @@ def logit_gram(network: nn.Module, x: Tensor) -> Tensor:
             with _Trace(parameters) as traced:
                 rows = rows.clone()
                 logits = torch.func.functional_call(network, stand_ins, rows) if stand_ins else network(rows)
-            return traced.finish(logits)
+            return traced.finish(
+                as_logits(logits, len(rows), "logits" if getattr(network, "gives_logits", False) else None)
+            )
 
         first = trace(x[:1])
         grams = [first.gram()]

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from ppoison.defenses.base import Defense, check_scores
+from ppoison.defenses.outputs import logits_of
 
 _SHARPNESS = 1000.0
 
@@ -22,4 +23,4 @@ class Misinformation(Defense):
 
     def perturb(self, x: Tensor, y: Tensor) -> Tensor:
         alpha = (_SHARPNESS * (self.strength - y.amax(1, keepdim=True))).sigmoid()
-        return torch.lerp(y, check_scores(self.surrogate(x), y).softmax(1), alpha)
+        return torch.lerp(y, check_scores(logits_of(self.surrogate, x), y).softmax(1), alpha)

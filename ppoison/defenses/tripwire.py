@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from ppoison.defenses.accounts import AccountDefense
 from ppoison.defenses.base import one_hot
 from ppoison.defenses.ledger import Memory
+from ppoison.defenses.outputs import logits_of
 from ppoison.errors import UserError, number
 
 # Log-likelihood ratios of a thief's rate of flags (0.65) to an honest account's (0.25), in fifths. As whole numbers
@@ -47,7 +48,7 @@ class Tripwire(AccountDefense):
 
     def evidence(self, x: Tensor, y: Tensor) -> Tensor:
         """The top class, the detector's log-odds against it, and a checksum of the image."""
-        logits, top = self.surrogate(x).float(), y.argmax(1, keepdim=True)
+        logits, top = logits_of(self.surrogate, x).float(), y.argmax(1, keepdim=True)
         if logits.shape != (len(y), y.shape[1] + 1):
             raise UserError(
                 f"The detector gives {tuple(logits.shape)} for posteriors of {tuple(y.shape)}: it needs one logit "

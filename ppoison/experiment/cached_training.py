@@ -12,6 +12,7 @@ from ppoison.experiment.plan import Role
 from ppoison.models import Learner, Network
 from ppoison.models.trainer import Training
 from ppoison.part import Part
+from ppoison.runtime.memory import naming_the_remedy
 from ppoison.store.cache import Cache
 from ppoison.store.hashing import derive_seed, digest
 from ppoison.store.storage import Entry
@@ -53,9 +54,13 @@ class Fitter:
         def build(workdir: Path) -> Entry:
             module = learner.build(network=role.network.initial(seed, stage), recipe=role.recipe, **offered)
             batches = module.data(*data(), derive_seed(seed, stage))
-            self.training.fit(
-                stage, module, batches, workdir=workdir, on_epoch=lambda rows: self.tracker.curve(stage, rows)
+            remedy = (
+                f"Lower {stage}.batch_size, which is {role.recipe.batch_size}, or set trainer.precision=bf16-mixed."
             )
+            with naming_the_remedy(f"training the {stage}", remedy):
+                self.training.fit(
+                    stage, module, batches, workdir=workdir, on_epoch=lambda rows: self.tracker.curve(stage, rows)
+                )
             state = {name: each.cpu().contiguous() for name, each in module.network.body.state_dict().items()}
             return {
                 "state_dict": state,

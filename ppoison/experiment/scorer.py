@@ -20,6 +20,7 @@ from ppoison.runtime.console import say_once
 from ppoison.store.cache import Cache
 
 _SAMPLE = 1000
+_FINE = 0.95  # a victim that scores this much has no fault worth looking for
 
 
 @dataclass(frozen=True)
@@ -38,6 +39,10 @@ class Scorer:
         accuracy = agreement(labels, test.labels, len(classes))
         say_once(f"The victim scores {accuracy:.2%} on {len(labels):,} test images.")
         doubt = victim_check.doubt(labels, test.labels, classes, brought=bool(self.plan.victim_checkpoint))
+        if self.plan.victim_checkpoint and accuracy < _FINE and "dataset.classes=" not in (doubt or ""):
+            settings = {"network": victim.key, "test": test.fingerprint}
+            tried = self._cached("scalings", settings, lambda: victim_check.scalings(victim.network, test))
+            doubt = " ".join(filter(None, [doubt, victim_check.better_scaling(tried)])) or None
         if doubt:
             say_once(f"Warning: {doubt}")
         return {"victim_acc": accuracy, "victim_warning": doubt}

@@ -23,6 +23,7 @@ from ppoison.models import Attacker, SelfTrainer, Victim, predict
 from ppoison.part import Part
 from ppoison.recovery import Evidence
 from ppoison.runtime.console import progress, say
+from ppoison.runtime.memory import naming_the_remedy
 from ppoison.store import storage
 from ppoison.store.hashing import derive_seed, digest
 from ppoison.store.storage import Entry
@@ -53,8 +54,10 @@ class Defender:
         return [*parts, digest(self.reference)] if self.reference else parts
 
     @property
-    def facts(self) -> dict[str, float]:
-        return {**self.victim.facts, **(self.surrogate.facts if self.surrogate else {})}
+    def facts(self) -> dict[str, Any]:
+        """The digest lets an export prove that it holds these very networks."""
+        surrogate = self.surrogate.facts if self.surrogate else {}
+        return {**self.victim.facts, **surrogate, "defender_digest": digest(self.identity)}
 
 
 @dataclass(frozen=True)
@@ -105,7 +108,7 @@ class Stages:
 
     def recover(self, transfer: TransferSet) -> Tensor:
         plan, recovery = self.plan, self.plan.recovery.build()
-        replica = plan.surrogate.network if plan.defense.takes("surrogate") else None
+        replica = plan.surrogate.network if plan.defense.takes("surrogate") and not plan.watches_accounts else None
 
         def build(workdir: Path | None = None) -> Entry:
             surrogate = replica.blank(plan.seed, "thief") if replica and recovery.cached else nn.Identity()
@@ -168,7 +171,7 @@ class Stages:
     def _train_round(self, transfer: TransferSet, number: int) -> torch.nn.Module:
         role, seed = self.plan.attacker, derive_seed(self.plan.seed, "round", number)
         copy = Attacker(role.network.initial(seed), replace(role.recipe, epochs=self.plan.round_epochs))
-        self.fitter.training.alone().fit(
-            f"round {number + 1}", copy, copy.data(transfer.images, transfer.answers, seed)
-        )
+        data = copy.data(transfer.images, transfer.answers, seed)
+        with naming_the_remedy("training a round's copy", f"Lower attacker.batch_size, which is {data.batch_size}."):
+            self.fitter.training.alone().fit(f"round {number + 1}", copy, data)
         return copy.network

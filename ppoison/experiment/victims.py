@@ -4,18 +4,16 @@ from dataclasses import replace
 
 from ppoison.experiment.cached_training import Fitted, Fitter
 from ppoison.experiment.plan import Plan
-from ppoison.models import Victim, weights
+from ppoison.models import Victim
 from ppoison.part import Part
 from ppoison.runtime.console import say_once
-from ppoison.store.hashing import file_digest
 from ppoison.tracking import Tracker
 
 
 def served(plan: Plan, fitter: Fitter) -> Fitted:
     if path := plan.victim_checkpoint:
-        network = plan.victim.network.blank()
-        weights.load_whole(network.body, weights.read(path), path)
-        return fitter.adopt(network, plan.victim, file_digest(path))
+        network, weights = plan.victim.network.trained(path)
+        return fitter.adopt(network, plan.victim, weights)
     data, learner = (plan.data.train.images, plan.data.train.labels), plan.victim_training
     return fitter.fit(
         "victim", plan.victim, learner, plan.victim_seed, _key(plan), lambda: data, outliers=plan.outliers

@@ -23,6 +23,7 @@ class PrivateVictim(Victim):
     """DP-SGD on Opacus, with noise multiplier `eps`. BatchNorm layers become GroupNorm."""
 
     single_device = True  # Opacus does not see Lightning's DDP, and clips unscaled float32 gradients
+    needs_trial = True  # nor does it know every layer, and only a step shows which
 
     def __init__(
         self, network: Network, recipe: Recipe, eps: float, max_grad_norm: float = 1.0, delta: float = 1e-5

@@ -2,9 +2,11 @@
 
 import difflib
 import pkgutil
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -12,25 +14,30 @@ import torch
 from torch import Tensor, nn
 
 from ppoison.data.images import Images, Shape, collect, to_float
-from ppoison.errors import UserError, number
-from ppoison.models import weights
+from ppoison.defenses.outputs import as_logits, kind_of
+from ppoison.errors import UserError, last_line, number
+from ppoison.models import libraries, own_weights, weights
 from ppoison.models.architectures import ARCHITECTURES
 from ppoison.part import Part
-from ppoison.store.hashing import code_identity, file_digest, seeded
+from ppoison.store.hashing import code_identity, file_digest, generator, seeded
 
 _LAYERS = (nn.Linear, nn.Conv2d)
 _RESCALING = ("googlenet", "inception_v3")
 
 
 class Network(nn.Module):
-    """Normalisation, then `body`. Three means turn a greyscale image into RGB."""
+    """Normalisation, then `body`. Three means turn a greyscale image into RGB.
 
+    `outputs` says whether the body gives "logits" or "probabilities".
+    """
+
+    gives_logits = True
     mean: Tensor
     std: Tensor
 
-    def __init__(self, body: nn.Module, mean: Sequence[float], std: Sequence[float]) -> None:
+    def __init__(self, body: nn.Module, mean: Sequence[float], std: Sequence[float], outputs: str = "logits") -> None:
         super().__init__()
-        self.body = body
+        self.body, self.outputs = body, outputs
         self.channels_last = False
         for name, values in (("mean", mean), ("std", std)):
             self.register_buffer(name, torch.tensor(values, dtype=torch.float32).view(1, -1, 1, 1))
@@ -42,10 +49,13 @@ class Network(nn.Module):
             if each.ndim == 4:  # to() also settles the strides of a single channel, as contiguous() does not
                 each.data = each.data.to(memory_format=torch.channels_last if on else torch.contiguous_format)
 
-    def forward(self, x: Tensor) -> Tensor:
+    def raw(self, x: Tensor) -> Any:
+        """Whatever the body returns."""
         x = (x - self.mean) / self.std
-        output = self.body(x.contiguous(memory_format=torch.channels_last) if self.channels_last else x.contiguous())
-        return getattr(output, "logits", output)  # Inception and Hugging Face models wrap them
+        return self.body(x.contiguous(memory_format=torch.channels_last) if self.channels_last else x.contiguous())
+
+    def forward(self, x: Tensor) -> Tensor:
+        return as_logits(self.raw(x), x.shape[0], self.outputs)
 
 
 @dataclass(frozen=True)
@@ -57,6 +67,9 @@ class NetworkSpec:
             class or function is given whichever of `num_classes`, `in_channels` and `image_size` it takes.
         arch_args: Further arguments for it.
         pretrained: True for torchvision's weights, or a file. The head is new either way.
+        outputs: "logits" or "probabilities". With None, a trial finds out.
+        renew: Draw its weights anew, because it loads trained ones by itself.
+        weight_set: Which of a checkpoint's sets of weights to load. With None, the usual one.
     """
 
     arch: str
@@ -66,6 +79,9 @@ class NetworkSpec:
     std: Sequence[float] = (0.226,)
     arch_args: Mapping[str, Any] = field(default_factory=dict)
     pretrained: bool | str = False
+    outputs: str | None = None
+    renew: bool = False
+    weight_set: str | None = None
 
     def blank(self, *seed: object) -> Network:
         """The network with random weights."""
@@ -76,9 +92,30 @@ class NetworkSpec:
             )
             if not isinstance(body, nn.Module):
                 raise UserError(f"arch {self.arch} gives a {type(body).__name__}: it must give an nn.Module.")
-            network = Network(body, self._per_channel("mean", channels), self._per_channel("std", channels))
-            self._try_out(network.eval())
+            if self.renew:
+                own_weights.renew(body, *seed)
+            return self.around(body, channels)
+
+    def around(self, body: nn.Module, channels: int) -> Network:
+        """A body behind its normalisation, tried out and in eval mode."""
+        network = Network(body, self._per_channel("mean", channels), self._per_channel("std", channels))
+        self._try_out(network.eval())
         return network
+
+    def trained(self, checkpoint: Path) -> tuple[Network, str]:
+        """The network with the weights of a user's file, and a digest of them."""
+        network = self.blank()
+        weights.load_whole(network.body, weights.read(checkpoint, self.weight_set), checkpoint)
+        return network, file_digest(checkpoint)
+
+    @property
+    def name(self) -> str:
+        """What messages call it."""
+        return f"arch {self.arch}"
+
+    @property
+    def is_built_in(self) -> bool:
+        return not self._is_users
 
     def initial(self, *seed: object) -> Network:
         """The network as training finds it."""
@@ -103,16 +140,17 @@ class NetworkSpec:
             raise UserError(
                 f"arch {self.arch} fails in training mode ({error}). BatchNorm needs a batch_size of 2 or more."
             ) from error
-        if not isinstance(output, Tensor):
-            raise UserError(f"arch {self.arch} gives a {type(output).__name__} in training. Return only the logits.")
+        if output.shape != (batch_size, self.classes):
+            raise UserError(f"arch {self.arch} gives {tuple(output.shape)} in training. Return the logits first.")
 
     @property
     def identity(self) -> dict[str, Any]:
         """What a cache key needs to know of it."""
         pretrained = file_digest(self._file) if isinstance(self.pretrained, str) else bool(self.pretrained)
         fields = {name: getattr(self, name) for name in ("arch", "shape", "classes", "mean", "std")}
-        code = code_identity(self._factory) if self._is_users else None
-        return {**fields, "arch_args": dict(self.arch_args), "pretrained": pretrained, "code": code}
+        code = code_identity(self._imported) if self._is_users else None
+        added = {name: value for name in ("outputs", "renew", "weight_set") if (value := getattr(self, name))}
+        return {**fields, "arch_args": dict(self.arch_args), "pretrained": pretrained, "code": code, **added}
 
     @property
     def _file(self) -> Path:
@@ -127,14 +165,20 @@ class NetworkSpec:
         return not self._is_users and self.arch not in ARCHITECTURES
 
     @cached_property
+    def _imported(self) -> Any:
+        try:
+            return pkgutil.resolve_name(self.arch)
+        except (ImportError, AttributeError, ValueError) as error:
+            libraries.require_for(self.arch)
+            raise UserError(
+                f"arch {self.arch} cannot be imported ({error}). Run from its folder, or add that to PYTHONPATH."
+            ) from error
+
+    @cached_property
     def _factory(self) -> Callable[..., nn.Module]:
         if self._is_users:
-            try:
-                return pkgutil.resolve_name(self.arch)
-            except (ImportError, AttributeError, ValueError) as error:
-                raise UserError(
-                    f"arch {self.arch} cannot be imported ({error}). Run from its folder, or add that to PYTHONPATH."
-                ) from error
+            rgb = isinstance(self.mean, list | tuple) and len(self.mean) == 3
+            return libraries.adapted(self.arch, self._imported, rgb)
         if self.arch in ARCHITECTURES:
             return ARCHITECTURES[self.arch]
         from torchvision import models  # takes a second, which most jobs need not spend
@@ -180,30 +224,43 @@ class NetworkSpec:
         return values * channels if len(values) == 1 else values
 
     def _try_out(self, network: Network) -> None:
-        """Check the output's shape, and keep channels-last unless the body relies on `view`."""
+        """Check the output, and keep channels-last unless the body relies on `view`."""
+        x = torch.rand(2, *self.shape, generator=generator("trial"))
         for channels_last in (True, False):
             network.use_channels_last(channels_last)
             try:
                 with torch.no_grad():
-                    output = network(torch.zeros(2, *self.shape))
+                    output = network.raw(x)
                 break
-            except (RuntimeError, AssertionError, ValueError) as error:
+            except (RuntimeError, AssertionError, ValueError, IndexError) as error:
                 if not channels_last:
                     raise UserError(
-                        f"arch {self.arch} cannot take images of {self.shape} ({error}). "
-                        "Set dataset.size and dataset.channels to suit it, or choose another."
+                        f"{self.name} cannot take two images of {self.shape} ({last_line(error)}). Set dataset.size "
+                        "and dataset.channels to suit it; it must also take a batch of any size."
                     ) from error
-        if (shape := getattr(output, "shape", None)) != (2, self.classes):
-            raise UserError(
-                f"arch {self.arch} gives {tuple(shape) if shape else type(output).__name__} for two images, but must "
-                f"give one logit for each of {self.classes} classes. Let it take num_classes, or set arch_args."
-            )
-        if (output >= 0).all() and torch.allclose(output.sum(1).float(), torch.ones(2)):
-            raise UserError(f"arch {self.arch} gives probabilities, but must give logits. Remove its last softmax.")
+        with about(self.name):
+            if (shape := as_logits(output, 2, "logits").shape) != (2, self.classes):
+                remedy = "Return them first" if isinstance(output, tuple | list) else self._class_remedy
+                raise UserError(
+                    f"The network gives {tuple(shape)} for two images, but must give one logit for each of "
+                    f"{self.classes} classes. {remedy}."
+                )
+            network.outputs = self.outputs or (kind_of(network.raw, x) if self._is_users else "logits")
+
+    _class_remedy = "Let it take num_classes, or set arch_args"
+
+
+@contextmanager
+def about(name: str) -> Iterator[None]:
+    """Say which network an error is about."""
+    try:
+        yield
+    except UserError as error:
+        raise UserError(str(error).replace("The network", name, 1).replace(" outputs=", " victim.outputs=")) from error
 
 
 def device_of(network: nn.Module) -> torch.device:
-    return next(network.parameters()).device
+    return next(chain(network.parameters(), network.buffers())).device
 
 
 @torch.no_grad()

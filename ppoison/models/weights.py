@@ -2,7 +2,7 @@
 
 import re
 from collections import OrderedDict
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +17,13 @@ State = dict[str, Tensor]
 
 _CONTAINERS = ("state_dict", "model_state_dict", "model_state", "model", "net", "network", "weights", "params")
 _MAPPINGS = re.compile(r"(dict|CfgNode|Munch|Box)$", re.IGNORECASE)
+# What losses, metrics, profilers and older layers leave in a state dict. None of it shapes an answer in eval mode.
+_HARMLESS = re.compile(
+    r"(^|\.)(\w*(criterion|loss)\w*|\w*(metrics?|accuracy|confusion_matrix)|(train|val|test)_acc|aux\w*)\."
+    r"|(^|\.)(total_ops|total_params|n_averaged|num_batches_tracked|num_updates|class_weights?|pos_weight"
+    r"|position_ids|relative_position_index|attn_mask)$",
+    re.IGNORECASE,
+)
 _WRAPPERS = ("module", "_orig_mod")  # what DataParallel and torch.compile add to names
 
 
@@ -26,8 +33,11 @@ def existing(option: str, path: object) -> Path:
     return file
 
 
-def read(path: Path) -> State:
-    """The tensors of a state dict, a Lightning checkpoint, a safetensors file or a cache entry."""
+def read(path: Path, choice: str | None = None) -> State:
+    """The tensors of a state dict, a Lightning checkpoint, a safetensors file or a cache entry.
+
+    Where it holds several sets of weights, `choice` names one: by its key, or by the prefix of its tensors.
+    """
     remedy = "Save it with torch.save(model.state_dict(), path), or as safetensors."
     try:
         with path.open("rb") as file:
@@ -37,15 +47,54 @@ def read(path: Path) -> State:
         raise UserError(
             f"{path} is damaged, or cannot be read without running code from it ({type(error).__name__}). {remedy}"
         ) from error
-    while isinstance(content, Mapping) and (
-        inner := [content[key] for key in _CONTAINERS if isinstance(content.get(key), Mapping)]
-    ):
-        content = inner[0]
-    items = content.items() if isinstance(content, Mapping) else ()
-    if not (state := {str(name): each for name, each in items if isinstance(each, Tensor)}):
-        found = f"its keys are {some(content, 10)}" if items else "a whole pickled model would run code"
+    if not (sets := dict(_sets(content, ""))):
+        found = (
+            f"its keys are {some(content, 10)}" if isinstance(content, Mapping) else "a pickled object would run code"
+        )
         raise UserError(f"{path} holds no state dict: {found}. {remedy}")
-    return state
+    usual = _usual(content)
+    default = usual if usual in sets and (usual or len(sets) == 1 or len(sets[usual]) > 1) else None
+    if default is None and len(inner := [name for name in sets if name]) == 1:
+        default = inner[0]
+    if choice and choice not in sets:
+        return _under(path, sets, default, choice)
+    if (chosen := choice or default) is None:
+        raise UserError(f"{path} holds several sets of weights: {some(sets)}. Choose one with victim.weights=NAME.")
+    rivals = [name for name, state in sets.items() if name != chosen and 2 * len(state) >= len(sets[chosen])]
+    if rivals := [name for name in rivals if name]:
+        say_once(
+            f"{path}: using the weights in {chosen or 'its top level'}. It also holds {some(rivals)}; "
+            "victim.weights=NAME serves one of those."
+        )
+    return sets[chosen]
+
+
+def _sets(content: Any, name: str) -> Iterator[tuple[str, State]]:
+    """Each mapping of tensors, under its path of keys."""
+    if not isinstance(content, Mapping) or "param_groups" in content:  # the second is an optimiser
+        return
+    state = {str(key): each for key, each in content.items() if isinstance(each, Tensor)}
+    if state and (name.rpartition(".")[2] in ("", *_CONTAINERS) or any(each.ndim > 1 for each in state.values())):
+        yield name, state
+    for key, each in content.items():
+        yield from _sets(each, f"{name}.{key}" if name else str(key))
+
+
+def _usual(content: Any) -> str:
+    keys = []
+    while inner := [key for key in _CONTAINERS if isinstance(content.get(key), Mapping)]:
+        keys.append(inner[0])
+        content = content[inner[0]]
+    return ".".join(keys)
+
+
+def _under(path: Path, sets: dict[str, State], default: str | None, prefix: str) -> State:
+    """The tensors whose names start with `prefix`, as when a LightningModule holds a model and its average."""
+    state, start = sets.get(default or "", {}), f"{prefix.rstrip('.')}."
+    if not (inside := {name.removeprefix(start): each for name, each in state.items() if name.startswith(start)}):
+        known = dict.fromkeys([*filter(None, sets), *(name.partition(".")[0] for name in state)])
+        raise UserError(f"weights {prefix} is not in {path}. Choose one of: {some(known, 10)}.")
+    return inside
 
 
 def from_torchvision(arch: str) -> State:
@@ -114,7 +163,15 @@ def _align(body: nn.Module, state: State, origin: object) -> State:
     fits = {prefix: sum(prefix + name in state for name in own) for prefix in prefixes}
     prefix, *rivals = (prefix for prefix, count in fits.items() if count == max(fits.values()))
     if prefix and rivals and fits[prefix] == len(own):
-        raise UserError(f"{origin} holds the network more than once, under {some([prefix, *rivals])}. Save just one.")
+        raise UserError(
+            f"{origin} holds the network more than once, under {some([prefix, *rivals])}. "
+            "Choose one with victim.weights=NAME."
+        )
+    # Beside a network with no prefix, a second whole one, such as its running average, is no mismatch.
+    twins = [each for each in rivals if not prefix and fits[each] == len(own)]
+    if twins:
+        say_once(f"{origin}: it also holds weights under {some(twins)}; victim.weights=NAME serves one of those.")
+        state = {name: each for name, each in state.items() if not name.startswith(tuple(twins))}
     if others := [name for name in state if not name.startswith(prefix)]:
         say_once(f"{origin}: using the tensors under {prefix!r}, and not {some(others)}.")
     inside = {name.removeprefix(prefix): each for name, each in state.items() if name.startswith(prefix)}
@@ -128,6 +185,10 @@ def _dots(name: str) -> list[int]:
 def _load(body: nn.Module, state: State, skipped: set[str], origin: object) -> None:
     own = body.state_dict()
     state = {name: each for name, each in state.items() if name not in skipped}
+    spare = [name for name, each in state.items() if name not in own and (not each.ndim or _HARMLESS.search(name))]
+    if spare:
+        say_once(f"{origin}: passing over {some(spare)}, which the network does not use.")
+        state = {name: each for name, each in state.items() if name not in spare}
     problems = {
         "missing": [n for n in own if n not in state and n not in skipped and not n.endswith("num_batches_tracked")],
         "unexpected": [name for name in state if name not in own],

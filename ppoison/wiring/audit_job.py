@@ -26,6 +26,7 @@ from ppoison.tracking import RunInfo
 from ppoison.wiring import LAUNCH, audit_field, cli, planning
 from ppoison.wiring.config import Config, flatten, resolve
 from ppoison.wiring.progress import Progress
+from ppoison.wiring.sources import leak
 
 
 def run(composed: DictConfig) -> None:
@@ -100,6 +101,7 @@ def _quoted(path: Path) -> str:
 def _content(cfg: Config, plan: Plan, found: Findings, skipped: list[str]) -> Config:
     price, checkpoint = found.price(UNDEFENDED), plan.victim_checkpoint
     dataset, queries = (Path(str(cfg[group].get("path", cfg[group]["name"]))).name for group in ("dataset", "queries"))
+    leaks = dict.fromkeys(leak(cfg, pool, plan.data.test.images) for pool in (plan.pool, plan.data.train.images))
     advice = verdict.recommendation(found)
     return {
         "model": checkpoint.name if checkpoint else f"{plan.victim.network.arch} on {dataset}",
@@ -114,7 +116,7 @@ def _content(cfg: Config, plan: Plan, found: Findings, skipped: list[str]) -> Co
         "recommendation": advice,
         "rows": verdict.rows(found),
         "accounts": verdict.accounts(found),
-        "warnings": cautions(found),
+        "warnings": [*cautions(found), *filter(None, leaks)],
         "skipped": skipped,
         "prices": verdict.prices(found),
         "trials": verdict.trials(found),

@@ -19,13 +19,14 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from ppoison.errors import UserError, exit_on_user_error, require
-from ppoison.wiring import LAUNCH, yaml_files
+from ppoison.wiring import CONF, LAUNCH, yaml_files
 from ppoison.wiring.progress import Progress
 
-_PACKAGE = Path(__file__).parents[1]
-CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"  # a wheel, or a checkout
-
-_LAUNCHERS = {"submitit": ("hydra_submitit_launcher", "slurm"), "joblib": ("hydra_joblib_launcher", "local")}
+_PLUGINS = {
+    "submitit": ("hydra_submitit_launcher", "slurm"),
+    "joblib": ("hydra_joblib_launcher", "local"),
+    "optuna": ("hydra_optuna_sweeper", "optuna"),
+}
 
 
 def main(task: Callable[[DictConfig], Any], config_name: str = "config") -> None:
@@ -127,9 +128,9 @@ def _hydra_errors() -> Iterator[None]:
         yield
     except (HydraException, OmegaConfBaseException) as error:
         message = str(error).partition("Config search path:")[0].strip()
-        for word, (module, extra) in _LAUNCHERS.items():
+        for word, (module, extra) in _PLUGINS.items():
             if word in message:
-                require(f"hydra_plugins.{module}", extra, "This launcher")
+                require(f"hydra_plugins.{module}", extra, f"Hydra's {word} plugin")
         if isinstance(error.__cause__, OmegaConfBaseException):
             message += "\nCheck the spelling: --cfg job lists the keys."
         if isinstance(error, OverrideParseException):

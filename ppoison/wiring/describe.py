@@ -6,9 +6,10 @@ from typing import Any
 from ppoison.data import Images, Split
 from ppoison.experiment.plan import HonestUsers, Plan, Role
 from ppoison.models import Victim, recipe
+from ppoison.models.programs import content_digest
 from ppoison.models.trainer import Training
 from ppoison.part import Part
-from ppoison.store.hashing import code_identity, digest, file_digest
+from ppoison.store.hashing import code_identity, digest
 from ppoison.wiring.config import Config, flatten, without
 from ppoison.wiring.planning import DATASET_HINTS, DEFENSE_HINTS
 
@@ -16,6 +17,8 @@ from ppoison.wiring.planning import DATASET_HINTS, DEFENSE_HINTS
 _ADDED = {
     **{f"{role}.{key}": value for role in ("victim", "surrogate", "attacker") for key, value in recipe.ADDED.items()},
     **{f"honest.{key}": getattr(HonestUsers, key, None) for key in ("size", "path", "accounts", "queries")},
+    **dict.fromkeys(("victim.outputs", "victim.weights", "dataset.classes", "dataset.fit", "dataset.white")),
+    **dict.fromkeys(("dataset.labels", "queries.white", "outliers.white")),
     "attack.accounts": 1,
 }
 
@@ -73,7 +76,9 @@ def settings(cfg: Config, plan: Plan, training: Training) -> Config:
     defense = without(cfg["defense"], ("eps", *DEFENSE_HINTS)) | _code(plan.defense)
     if plan.victim_training.target is not Victim:
         defense["training"] = cfg["defense"]["training"] | {"code": code_identity(plan.victim_training.target)}
-    victim = cfg["victim"] | ({"checkpoint_content": file_digest(checkpoint)[:8]} if checkpoint else {})
+    victim = without(cfg["victim"], ["trust"]) | (
+        {"checkpoint_content": content_digest(checkpoint)[:8]} if checkpoint else {}
+    )
     outliers = cfg["outliers"] | {"source": cfg["outliers"]["name"]}
     groups = {
         "dataset": without(cfg["dataset"], DATASET_HINTS) | own("dataset", data.train, data.test),

@@ -23,7 +23,7 @@ from ppoison.runtime.devices import claim, visible_gpus
 from ppoison.runtime.team import Team
 from ppoison.wiring.config import Config, without
 
-_WHERE = ("accelerator", "devices", "num_nodes", "strategy")
+WHERE = ("accelerator", "devices", "num_nodes", "strategy")
 _STRATEGIES = ("auto", "ddp", "ddp_find_unused_parameters_true")
 _PRECISIONS = ("32-true", "32", 32, "16-mixed", "bf16-mixed", "16", 16, "bf16")
 _SET_ELSEWHERE = {
@@ -80,7 +80,7 @@ def check(cfg: Config, victim_training: Part[Any], *, multirun: bool, launched_r
 @contextmanager
 def placed(cfg: Config, *, shares_machine: bool) -> Iterator[Training]:
     """Take the job's devices. With `shares_machine`, wait for a GPU that no other job holds."""
-    where, options = {key: cfg["trainer"][key] for key in _WHERE}, without(cfg["trainer"], _WHERE)
+    where, options = {key: cfg["trainer"][key] for key in WHERE}, without(cfg["trainer"], WHERE)
     if cfg["threads"]:
         torch.set_num_threads(int(cfg["threads"]))
     with ExitStack() as stack:

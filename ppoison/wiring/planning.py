@@ -13,9 +13,11 @@ from ppoison.experiment.plan import Plan
 from ppoison.experiment.surrogates import INITS, NEED_TRAINING_IMAGES
 from ppoison.models import Learner, Victim
 from ppoison.part import Part
+from ppoison.runtime.console import say_once
 from ppoison.tracking import Tracker
+from ppoison.wiring import sizes
 from ppoison.wiring.config import Config, part, section
-from ppoison.wiring.roles import role, with_checked_victim
+from ppoison.wiring.roles import SERVING, role, with_checked_victim
 from ppoison.wiring.sources import (
     DATASET_HINTS,
     dataset,
@@ -23,6 +25,7 @@ from ppoison.wiring.sources import (
     folder,
     honest_users,
     images,
+    leak,
     query_pool,
 )
 
@@ -65,17 +68,20 @@ def plan(cfg: Config) -> Plan:
     data = dataset(cfg)
     shape = data.train.images.shape
     pool, holds = query_pool(cfg, attack.build(), data)
+    if warning := leak(cfg, pool, data.test.images):
+        say_once(f"Warning: {warning}")
     with section("attack", cfg["attack"]):
         if cfg["attack"]["budget"] is None and attack.build().most_queries(len(pool)):
             # Repeats do not raise it, so that every thief gets the same budget.
             attack = Part(attack.target, {**attack.options, "budget": min(len(pool), attack.options["budget"])})
         attack.build().check(len(pool))
 
+    own_surrogate = defense.takes("surrogate") and cfg["surrogate"]["init"] != "victim"
     result = Plan(
         data=data,
         pool=pool,
-        victim=role(cfg, "victim", data, ("seed", "checkpoint")),
-        surrogate=role(cfg, "surrogate", data, ("init", "distil_size"), used=defense.takes("surrogate")),
+        victim=role(cfg, "victim", data, SERVING),
+        surrogate=role(cfg, "surrogate", data, ("init", "distil_size"), used=own_surrogate),
         attacker=role(cfg, "attacker", data, ("round_epochs",)),
         defense=defense,
         attack=attack,
@@ -91,6 +97,7 @@ def plan(cfg: Config) -> Plan:
         thief=str(thief["name"]) if thief else None,
         holds=max(holds, thief.get("holds", HOLDS[0]), key=HOLDS.index),
     )
+    sizes.check_answers(result)
     _check_training_images(cfg, result)
     return with_checked_victim(cfg, result)
 
@@ -98,6 +105,11 @@ def plan(cfg: Config) -> Plan:
 def defense_parts(cfg: Config) -> tuple[Part[Defense], Part[Learner]]:
     """The defense, and the victim's training. At zero strength both are the plain ones, shared by all."""
     node = cfg["defense"]
+    if "level" in cfg and whole("level", cfg["level"], low=0) >= (count := len(node.get("strengths") or ())):
+        raise UserError(
+            f"level {cfg['level']} is out of range: defense={node.get('name')} has {count} strengths, "
+            "numbered from 0. Lower it, or list more in defense.strengths."
+        )
     with section("defense", node):
         eps = number("eps", node.get("eps"))
         defense = _with_eps(part(node, (*DEFENSE_HINTS, "eps")), eps)
@@ -134,12 +146,12 @@ def tracker(cfg: Config) -> Tracker:
 
 def _check_training_images(cfg: Config, plan: Plan) -> None:
     """Test images are enough for a victim that the user brings, but not for everything around it."""
-    if len(plan.data.train.labels):
-        return
-    if not cfg["victim"]["checkpoint"]:
-        raise UserError(f"{cfg['dataset']['name']} has test images only. Add training images, or victim.checkpoint.")
-    if plan.watches_accounts or (plan.defense.takes("surrogate") and plan.surrogate_init in NEED_TRAINING_IMAGES):
-        raise RuledOut(f"defense={cfg['defense']['name']} learns from training images, and there are none. Add some.")
+    counts = plan.data.train.labels.bincount(minlength=len(plan.data.classes))
+    if not counts.any() and not cfg["victim"]["checkpoint"]:
+        raise UserError("The dataset has test images and no train folder or x_train. Add one, or victim.checkpoint.")
+    learns = plan.defense.takes("surrogate") and plan.surrogate_init in NEED_TRAINING_IMAGES
+    if (learns and not counts.any()) or (plan.watches_accounts and counts.min() < 2):
+        raise RuledOut(f"defense={cfg['defense']['name']} learns from training images of every class. Add some.")
 
 
 def _with_eps(each: Part[T], eps: float) -> Part[T]:

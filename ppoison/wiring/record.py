@@ -48,7 +48,7 @@ def recorded(cfg: Config, overrides: list[str], multirun: bool) -> Iterator[dict
         yield record
         return
     folder = job_folder()
-    record |= {"host": os.environ.get("SLURMD_NODENAME", socket.gethostname()), "pid": os.getpid()}
+    record |= {"host": os.environ.get("SLURMD_NODENAME", socket.gethostname()), "pid": os.getpid(), "cwd": os.getcwd()}
     for stale in ("result.json", "price.json"):  # an earlier job's, if the folder is used again
         (folder / stale).unlink(missing_ok=True)
     with atomic(folder / "config.yaml") as file:

@@ -1,56 +1,147 @@
 """From a config to its networks, each of them tried before any training."""
 
 from dataclasses import fields, replace
+from math import prod
+from pathlib import Path
+from statistics import fmean
+
+import torch
 
 from ppoison.data import Dataset
-from ppoison.errors import RuledOut
+from ppoison.defenses import DADD
+from ppoison.defenses.outputs import KINDS
+from ppoison.errors import RuledOut, UserError, flag, one_of
 from ppoison.experiment.plan import Plan, Role
-from ppoison.models import NetworkSpec, Recipe, Victim, weights
+from ppoison.models import NetworkSpec, Recipe, Victim, own_weights, trial, weights
+from ppoison.models.architectures import ARCHITECTURES
+from ppoison.models.programs import ProgramSpec, format_of
 from ppoison.part import Part
 from ppoison.runtime.console import say_once
+from ppoison.wiring import sizes
 from ppoison.wiring.config import Config, section, without
 from ppoison.wiring.memory import remembered
 
 _NETWORK = ("arch", "arch_args", "mean", "std", "pretrained")
+SERVING = ("seed", "checkpoint", "trust", "outputs", "weights")  # the victim's keys that are no part of its recipe
+_ORDINARY_BATCH = 2**24  # pixels. Only a larger batch is worth checking for its memory.
 
 
 def role(cfg: Config, name: str, data: Dataset, others: tuple[str, ...], used: bool = True) -> Role:
-    node = cfg[name]
+    node, victim = cfg[name], cfg["victim"]
     with section(name, node):
-        recipe = Part(Recipe, without(node, (*_NETWORK, *others))).build()
+        recipe, same = Part(Recipe, without(node, (*_NETWORK, *others))).build(), node["arch"] == victim["arch"]
         options: Config = {key: node[key] for key in _NETWORK} | {"arch": str(node["arch"])}
-        victim, same = cfg["victim"], node["arch"] == cfg["victim"]["arch"]
         if not options["arch_args"]:
             options["arch_args"] = (victim["arch_args"] if same and node["arch_args"] is None else None) or {}
         if options["pretrained"] is None:
             options["pretrained"] = victim["pretrained"] if same else victim["pretrained"] is True
-        if node.get("checkpoint"):
-            options["pretrained"] = False
-        spec = NetworkSpec(shape=data.train.images.shape, classes=len(data.classes), **options)
+        spec = NetworkSpec(shape=data.test.images.shape, classes=len(data.classes), **options)
+        if name == "victim" or (same and not spec.is_built_in):
+            spec = replace(spec, outputs=one_of("outputs", victim["outputs"], (*KINDS, None)))
+        elif spec.is_built_in and spec.shape[0] == 1:
+            spec = _for_grey(spec, victim)
         if used:
-            batch = 0 if node.get("checkpoint") else min(2, recipe.batch_size)
-            key = ["network", [getattr(spec, each.name) for each in fields(spec)], batch]
-            remembered(key, lambda: spec.check(batch))
+            key = [
+                "network",
+                name == "victim",
+                _key(spec),
+                recipe.batch_size,
+                *(node.get(each) for each in SERVING[1:]),
+            ]
+            check = _brought if node.get("checkpoint") else _to_train
+            spec = remembered(key, lambda: check(name, node, Role(spec, recipe), data))
         return Role(spec, recipe)
 
 
 def with_checked_victim(cfg: Config, plan: Plan) -> Plan:
-    spec, name = plan.victim.network, cfg["defense"].get("name")
+    spec, name, checkpoint = plan.victim.network, cfg["defense"].get("name"), cfg["victim"]["checkpoint"]
+    if plan.victim_training.target is not Victim and checkpoint:
+        raise RuledOut(f"defense={name} trains its own victim, so it cannot serve victim.checkpoint. Drop one.")
     if plan.outliers and (
         cfg["outliers"]["name"] == cfg["queries"]["name"] not in ("npz", "folder")
         or plan.outliers.fingerprint == plan.pool.fingerprint
     ):
         raise RuledOut("The outliers must not be the thief's query source. Choose others: queries@outliers=NAME.")
     if plan.victim_training.target is not Victim:
-        if cfg["victim"]["checkpoint"]:
-            raise RuledOut(f"defense={name} trains its own victim, so it cannot serve victim.checkpoint. Drop one.")
         with section("defense.training", plan.victim_training.options):
-            plan.victim_training.build(network=spec.blank(), recipe=plan.victim.recipe, outliers=plan.outliers)
-    if not cfg["victim"]["checkpoint"]:
-        return plan
-    path = weights.existing("victim.checkpoint", cfg["victim"]["checkpoint"])
-    remembered([str(path), spec.identity], lambda: weights.load_whole(spec.blank().body, weights.read(path), path))
+            learner = plan.victim_training.build(
+                network=spec.blank(), recipe=plan.victim.recipe, outliers=plan.outliers
+            )
+        if getattr(learner, "needs_trial", False):
+            remembered(["step", _key(spec), name], lambda: trial.one_step(learner, plan.data.train, name))
+    plan = replace(plan, victim_checkpoint=Path(str(checkpoint)).expanduser() if checkpoint else None)
+    if plan.defense.takes("surrogate") and plan.surrogate_init == "victim":
+        remembered(["features", _key(spec), name], lambda: _check_features(plan))
+    return plan
+
+
+def _key(spec: NetworkSpec) -> list[str]:
+    return [repr(getattr(spec, each.name)) for each in fields(spec)]
+
+
+def _for_grey(spec: NetworkSpec, victim: Config) -> NetworkSpec:
+    """A user's victim may take grey images as RGB, with three means. A built-in network beside it takes their mean."""
+    if not (
+        spec.mean == victim["mean"]
+        and isinstance(spec.mean, list)
+        and len(spec.mean) == 3
+        and spec.arch in ARCHITECTURES
+    ):
+        return spec
+    mean, std = ([fmean(each)] if isinstance(each, list) else each for each in (spec.mean, spec.std))
+    return replace(spec, mean=mean, std=std)
+
+
+def _to_train(name: str, node: Config, role: Role, data: Dataset) -> NetworkSpec:
+    spec, batch_size = role.network, role.recipe.batch_size
+    if spec.is_built_in and spec.outputs == "probabilities":
+        raise UserError(f"outputs is probabilities, but {spec.arch} gives logits. Drop it.")
+    sizes.check_weights(name, spec)
+    spec.check(min(2, batch_size))
+    if batch_size * prod(spec.shape) > _ORDINARY_BATCH:
+        sizes.check_batch(role, len(data.train.labels) if name != "attacker" else batch_size)
+    if spec.is_built_in:
+        return spec
+    if name != "victim":
+        spec = trial.without_own_weights(spec)
+    elif own_weights.fixed_share(spec.blank(0), spec.blank(1)) == 1:
+        say_once(f"{spec.name} loads its own weights, and will be trained on. To serve them, give victim.checkpoint.")
+    trial.in_use(spec, spec.blank(), data.test.images, trained=False)
+    trial.in_training(spec, data.test.images, batch_size)
+    return spec
+
+
+def _brought(name: str, node: Config, role: Role, data: Dataset) -> NetworkSpec:
+    path, choice = Path(str(node["checkpoint"])).expanduser(), node["weights"]
+    path = path if path.is_dir() else weights.existing("checkpoint", path)
+    spec = replace(role.network, pretrained=False, weight_set=None if choice is None else str(choice))
+    if format_of(path):
+        if choice is not None:
+            raise UserError(f"weights chooses among a checkpoint's state dicts, and {path} is a whole model. Drop it.")
+        plain = {each.name: getattr(spec, each.name) for each in fields(spec)}
+        spec = ProgramSpec(**plain, file=path.absolute(), trust=flag("trust", node["trust"]))
+    network, _ = spec.trained(path)
+    if spec.is_built_in and spec.outputs == "probabilities":
+        raise UserError(f"outputs is probabilities, but {spec.arch} gives logits. Drop it.")
+    if (
+        not spec.is_built_in
+        and (kind := trial.in_use(spec, network, data.test.images, trained=True)) != network.outputs
+    ):
+        spec = replace(spec, outputs=kind)
+    reading = spec.outputs or network.outputs
     say_once(
-        f"Serving {path} with victim.mean={spec.mean} and victim.std={spec.std}; they must be those of its training."
+        f"Serving {path}, which gives {reading}, with victim.mean={spec.mean} and victim.std={spec.std}. They must be "
+        "those of its training, or 0 and 1 if it takes pixels from 0 to 1."
     )
-    return replace(plan, victim_checkpoint=path)
+    return spec
+
+
+def _check_features(plan: Plan) -> None:
+    spec = plan.victim.network
+    defense = plan.defense.build(surrogate=spec.blank())
+    try:
+        with torch.no_grad():
+            if isinstance(defense, DADD):
+                defense.features(torch.zeros(2, *spec.shape))
+    except UserError as error:
+        raise RuledOut(str(error)) from error

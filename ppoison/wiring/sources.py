@@ -33,6 +33,8 @@ DATASET_HINTS = (
 
 def dataset(cfg: Config) -> Dataset:
     node, env = without(cfg["dataset"], DATASET_HINTS), environment(cfg)
+    # A user's own class need not know the keys that came after it was written.
+    node = without(node, [key for key in ("fit", "classes", "white", "labels") if node.get(key, 0) is None])
     with section("dataset", node):
         return remembered([node, repr(env)], lambda: part(node).build(env=env).dataset)
 
@@ -56,7 +58,6 @@ def query_pool(cfg: Config, attack: Attack, data: Dataset) -> tuple[Images, str]
             )
         return train, "seeds" if attack.from_seeds else "plenty"
     pool = images(cfg, "queries", train.shape)
-    _note_test_images(cfg, pool, data.test.images)
     same_source = cfg["queries"]["_target_"] == cfg["dataset"]["_target_"] and "path" not in cfg["dataset"]
     return pool, "plenty" if same_source else "foreign"
 
@@ -68,7 +69,7 @@ def honest_users(cfg: Config, data: Dataset) -> HonestUsers:
         if node["path"] is None:
             return HonestUsers(**counts)
         kind = Npz if str(node["path"]).lower().endswith(".npz") else Folder
-        options = {key: cfg["dataset"][key] for key in ("crop", "fit") if key in cfg["dataset"]}
+        options = {key: cfg["dataset"][key] for key in ("crop", "fit", "white") if key in cfg["dataset"]}
         source, shape = kind(path=node["path"], env=environment(cfg), **options), data.test.images.shape
         second = remembered(["honest", node["path"], options, shape, data.classes], lambda: source.like(data))
         return HonestUsers(second=second, **counts)
@@ -102,14 +103,17 @@ def _queries_are_the_dataset(cfg: Config) -> bool:
     return same
 
 
-def _note_test_images(cfg: Config, pool: Images, test: Images) -> None:
+def leak(cfg: Config, pool: Images, test: Images) -> str | None:
+    """A warning, if the thief can draw exact copies of test images."""
+
     def count() -> int:
         seen = set(pool.marks())
         return sum(mark in seen for mark in test.marks())
 
-    own = "path" in cfg["queries"] or "path" in cfg["dataset"]
+    own = len(pool) and ("path" in cfg["queries"] or "path" in cfg["dataset"])
     if own and (shared := remembered(["shared", pool.fingerprint, test.fingerprint], count)):
-        say_once(
-            f"Warning: {shared} of the {len(test)} test images are among the queries, which overstates the "
-            "attacker's accuracy. Choose queries without them."
+        return (
+            f"{shared} of the {len(test)} test images are among the queries, which overstates the attacker's "
+            "accuracy. Choose queries without them, or remove the copies from the training images."
         )
+    return None

@@ -28,11 +28,17 @@ class FileConfigSource(file_config_source.FileConfigSource):
     """It keeps the name of Hydra's own, which Hydra then leaves in place."""
 
     def load_config(self, config_path: str) -> ConfigResult:
-        path = Path(self.path, self._normalize_file_name(config_path))
-        if not path.is_file():
+        if not (path := self._file(config_path)).is_file():
             return super().load_config(config_path)
         pickled, package = _parsed(path, read_text(path))
         return ConfigResult(self.provider, self.full_path(), pickle.loads(pickled), {"package": package})
+
+    def is_config(self, config_path: str) -> bool:
+        return self._file(config_path).is_file()
+
+    def _file(self, config_path: str) -> Path:
+        path = Path(self.path, self._normalize_file_name(config_path.removesuffix(".yml")))
+        return path if path.exists() else path.with_suffix(".yml")
 
     def list(self, config_path: str, results_filter: Any) -> list[str]:
         return [name for name in super().list(config_path, results_filter) if name not in _FRAGMENTS]

@@ -1,0 +1,94 @@
+"""Labels in a CSV file, with a row for each image."""
+
+import csv
+import io
+import unicodedata
+from collections import defaultdict
+from collections.abc import Callable, Collection, Iterable
+from pathlib import Path, PurePosixPath
+
+from ppoison.errors import UserError, some
+from ppoison.store.text import read_text
+
+_LABELS = ("label", "labels", "class", "class_name", "category", "target", "breed", "species", "diagnosis", "y")
+_PROBED = 20  # rows, to find the column that names the files
+
+Rows = list[list[str]]
+
+
+def beside(folders: Iterable[Path]) -> list[Path]:
+    """The tables in these folders, less Kaggle's sample submissions, whose labels are made up."""
+    found = (path for folder in dict.fromkeys(folders) for path in sorted(folder.iterdir()))
+    tables = (path for path in found if path.suffix.lower() in (".csv", ".tsv") and not path.name.startswith("."))
+    return [path for path in tables if "submission" not in path.name.lower()]
+
+
+def read(path: Path, images: Collection[str], folder: str) -> dict[str, str]:
+    """The class of each of `images` that the table lists. They are paths inside a folder of the name `folder`."""
+    rows, find = _rows(path), _finder(images, folder)
+    width = max(map(len, rows), default=0)
+    hits = [
+        sum(bool(find(row[column])) for row in rows[:_PROBED] + rows[-_PROBED:] if len(row) == width)
+        for column in range(width)
+    ]
+    if width < 2 or not max(hits):
+        return {}
+    files, rows = hits.index(max(hits)), [row for row in rows if any(row)]
+    header = [] if len(rows[0]) == width and find(rows[0][files]) else rows.pop(0)
+    if len(header) not in (0, width) or any(len(row) != width for row in rows):
+        raise UserError(f"{path} has rows of unequal length. Give a header, then an image and its label in each row.")
+    labels: dict[str, str] = {}
+    for row, label in zip(rows, _labels(path, header, rows, files), strict=True):
+        if (image := find(row[files])) and label and labels.setdefault(image, label) != label:
+            raise UserError(f"{path} gives {row[files]} two labels, {labels[image]} and {label}. Keep one.")
+    return labels
+
+
+def _rows(path: Path) -> Rows:
+    text = read_text(path).lstrip("\n")
+    if text.lower().startswith("sep="):  # Excel's own note of the separator
+        text = text.partition("\n")[2]
+    separator = max(",;\t|", key=text[:4096].count)
+    try:
+        table = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
+        return [[unicodedata.normalize("NFC", cell.strip()) for cell in row] for row in table if any(row)]
+    except csv.Error as error:
+        raise UserError(f"{path} cannot be read as CSV ({error}). Correct it.") from error
+
+
+def _finder(images: Collection[str], folder: str) -> Callable[[str], str | None]:
+    """Finds an image by its path, its name, or its name with no suffix, if only one has that."""
+    known = defaultdict(set)
+    for image in images:
+        path = PurePosixPath(unicodedata.normalize("NFC", image))
+        for name in (str(path), path.name, path.stem, str(path.with_suffix(""))):
+            known[name].add(image)
+
+    def find(cell: str) -> str | None:
+        parts = PurePosixPath(cell.replace("\\", "/")).parts
+        for start in range(len(parts)):
+            # train/1.png is not the 1.png of the test folder.
+            if len(found := known.get("/".join(parts[start:]), ())) == 1 and (
+                not start or folder in ("", *parts[:start])
+            ):
+                return next(iter(found))
+        return None
+
+    return find
+
+
+def _labels(path: Path, header: list[str], rows: Rows, files: int) -> list[str]:
+    others = [column for column in range(len(rows[0]) if rows else 0) if column != files]
+    others = [column for column in others if not header or header[column]]  # pandas' index has no name
+    named = [
+        column for name in _LABELS for column in others if header and header[column].lower().replace(" ", "_") == name
+    ]
+    if named or len(others) == 1:
+        cells = [row[(named or others)[0]] for row in rows]
+        return [cell.removesuffix(".0") if cell.removesuffix(".0").isdecimal() else cell for cell in cells]
+    ones = [[column for column in others if row[column] in ("1", "1.0")] for row in rows]
+    if header and all(row[column] in ("0", "1", "0.0", "1.0") for row in rows for column in others):
+        if several := [row[files] for row, marked in zip(rows, ones, strict=True) if len(marked) != 1]:
+            raise UserError(f"{path} gives {some(several, 3)} several classes or none. Each image needs exactly one.")
+        return [header[marked[0]] for marked in ones]
+    raise UserError(f"{path} has the columns {some(header or rows[0], 10)}. Name the one with the classes `label`.")

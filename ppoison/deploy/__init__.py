@@ -1,0 +1,1 @@
+"""From a finished job to a file that serves its answers."""

@@ -1,0 +1,82 @@
+"""A `.pt` file that holds any defended model whole, for a server on which ppoison is installed."""
+
+import pkgutil
+import tempfile
+from collections.abc import Mapping
+from dataclasses import fields, replace
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from ppoison.defenses import AccountDefense, DefendedModel, Defense
+from ppoison.errors import UserError
+from ppoison.experiment.plan import Plan
+from ppoison.experiment.stages import Defender
+from ppoison.models import Network, NetworkSpec
+from ppoison.models.programs import ProgramSpec, files_of, runs_code
+from ppoison.part import Part
+from ppoison.store import storage
+
+
+def save(path: Path, plan: Plan, defender: Defender) -> None:
+    """Tensors and plain values only. A user's own classes go in by name, and a whole model's file as bytes."""
+    target, surrogate = defender.defense.target, defender.surrogate
+    shared = surrogate is not None and surrogate.network is defender.victim.network
+    entry = {
+        "victim": _packed(plan.victim.network, defender.victim.network),
+        "surrogate": "victim" if shared else _packed(plan.surrogate.network, surrogate.network) if surrogate else None,
+        "defense": {"class": f"{target.__module__}:{target.__qualname__}", "options": dict(defender.defense.options)},
+        "reference": dict(defender.reference or {}),
+    }
+    storage.save(path, entry)
+
+
+def load(path: Path, *, trust: bool = False) -> DefendedModel:
+    entry = storage.load(path, quiet=True)
+    if entry is None or not {"victim", "defense"} <= entry.keys():
+        raise UserError(f"{path} is damaged, or was not written by python -m ppoison.export --out FILE.pt.")
+    name, victim = entry["defense"]["class"], _unpacked(path, entry["victim"], trust)
+    _check_trust(path, name, trust or name.startswith("ppoison.defenses."))
+    target = pkgutil.resolve_name(name)
+    _check_trust(path, name, trust or (isinstance(target, type) and issubclass(target, Defense)))
+    surrogate = entry["surrogate"] and (
+        victim if entry["surrogate"] == "victim" else _unpacked(path, entry["surrogate"], trust)
+    )
+    defense = Part(target, entry["defense"]["options"]).build(surrogate=surrogate)
+    if isinstance(defense, AccountDefense):
+        defense.reference = entry["reference"]
+    return DefendedModel(victim, defense)
+
+
+def _packed(spec: NetworkSpec, network: Network) -> dict[str, Any]:
+    with torch.no_grad():
+        classes = network(network.mean.new_zeros(2, *spec.shape)).shape[1]  # a detector has one more
+    options = {each.name: getattr(spec, each.name) for each in fields(NetworkSpec)}
+    options |= {"classes": classes, "pretrained": spec.pretrained is True, "outputs": network.outputs}
+    if not isinstance(spec, ProgramSpec):
+        return {"spec": options, "state_dict": {name: each.cpu() for name, each in network.body.state_dict().items()}}
+    files = {
+        each.name: torch.frombuffer(bytearray(each.read_bytes()), dtype=torch.uint8) for each in files_of(spec.file)
+    }
+    return {"spec": options, "files": files, "file": "" if spec.file.is_dir() else spec.file.name}
+
+
+def _unpacked(path: Path, packed: Mapping[str, Any], trust: bool) -> Network:
+    spec = NetworkSpec(**packed["spec"])
+    if "state_dict" in packed:
+        _check_trust(path, spec.arch, trust or spec.is_built_in)
+        network = replace(spec, renew=False).blank()
+        network.body.load_state_dict(packed["state_dict"])
+        return network
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
+        for name, content in packed["files"].items():
+            Path(folder, Path(name).name).write_bytes(content.numpy().tobytes())
+        file = Path(folder, Path(packed["file"]).name)
+        _check_trust(path, f"the model {packed['file']}", trust or not runs_code(file))
+        return ProgramSpec(**packed["spec"], file=file, trust=trust).blank()
+
+
+def _check_trust(path: Path, what: str, allowed: bool) -> None:
+    if not allowed:
+        raise UserError(f"{path} names {what}, which can run code. If you trust whoever made it, pass trust=True.")

@@ -1,0 +1,54 @@
+"""Holds an exported file to the job that it came from, on the job's own test images."""
+
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ppoison.data import Split
+from ppoison.data.images import collect, to_float
+from ppoison.errors import UserError
+from ppoison.runtime.console import progress
+from ppoison.store.hashing import seeded
+
+Answers = Callable[[Tensor], Tensor]
+
+# Another runtime rounds differently, which can tip a near tie, as between two of MAD's vertices.
+_TIPPED, _CLOSE = 0.005, 2e-3
+
+
+@torch.no_grad()
+def check(
+    exported: Answers, original: Answers, victim: nn.Module, test: Split, seed: int, expected: Mapping[str, Any]
+) -> dict[str, float]:
+    """The file's own value of each figure in `expected`. It raises if one differs, or if the answers do."""
+    rows = collect(_compared(exported, original, victim, test, seed), len(test.labels))
+    labels, distances, differences = rows.T
+    accuracy, count = float((labels == test.labels).double().mean()), len(rows)
+    measured = {name: float(distances.mean()) if name == "l1_test" else accuracy for name in expected}
+    if (share := float((~(differences < _CLOSE)).double().mean())) > _TIPPED + 1 / count:
+        raise UserError(
+            f"The file's answers differ from the job's on {share:.1%} of the test images, so it was not kept."
+        )
+    for name, value in measured.items():
+        if not abs(value - expected[name]) <= _CLOSE + 1 / count:
+            raise UserError(
+                f"The file gives {name} = {value:.4f}, and the job had {expected[name]:.4f}, so it was not kept. If "
+                "the data or the model has changed since, run the job again."
+            )
+    return measured
+
+
+def _compared(exported: Answers, original: Answers, victim: nn.Module, test: Split, seed: int) -> Iterator[Tensor]:
+    done = 0
+    with progress("checking the file", len(test.labels), "image") as bar:
+        for x in map(to_float, test.images.batches()):
+            answers = []
+            for model in (exported, original):
+                with seeded(seed, "test", done):  # as the job's server did, for a random defense
+                    answers.append(model(x))
+            distances = ((answers[0] - other).abs().sum(1) for other in (victim(x).float().softmax(1), answers[1]))
+            yield torch.stack([answers[0].argmax(1), *distances], 1).double()
+            done += len(x)
+            bar.update(len(x))

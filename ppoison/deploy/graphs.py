@@ -1,0 +1,93 @@
+"""A model as a graph that needs no ppoison: a `torch.export` file, or ONNX. Either takes a batch of any size."""
+
+import io
+import logging
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, redirect_stderr, redirect_stdout
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ppoison.defenses import DefendedModel
+from ppoison.deploy import splice
+from ppoison.errors import UserError, require
+from ppoison.models import Network
+from ppoison.models.programs import OnnxModel, Program
+
+_ANY_BATCH = ({0: torch.export.Dim.DYNAMIC},)
+
+
+def write_pt2(model: DefendedModel, example: Tensor, path: Path) -> None:
+    body = getattr(model.victim, "body", None)
+    if isinstance(body, Program) and (body.most or isinstance(body.model, OnnxModel | torch.jit.ScriptModule)):
+        raise UserError(
+            "torch.export cannot look into an ONNX or TorchScript victim, nor free one of a fixed batch size. Write "
+            "FILE.onnx, or FILE.pt for ppoison.load_defended."
+        )
+    with _exporting("torch.export"), _plain_layout(model):
+        torch.export.save(torch.export.export(model, (example,), dynamic_shapes=_ANY_BATCH), path)
+
+
+def write_onnx(model: DefendedModel, example: Tensor, path: Path) -> None:
+    for module in ("onnx", "onnxscript", "onnxruntime"):
+        require(module, "onnx", "Writing ONNX")
+    victim: Any = model.victim
+    body, whole = victim.body, None
+    with _exporting("ONNX"), _plain_layout(model):
+        if isinstance(body, Program) and (body.most or isinstance(body.model, OnnxModel | torch.jit.ScriptModule)):
+            whole = splice.Victim(body, (example - victim.mean) / victim.std)
+            stand_in = Network(
+                whole.placeholder, victim.mean.flatten().tolist(), victim.std.flatten().tolist(), victim.outputs
+            )
+            model = DefendedModel(stand_in, model.defense)
+        names: dict[str, Any] = {"input_names": ["images"], "output_names": ["answers"]}
+        program = torch.onnx.export(model, (example,), dynamic_shapes=_ANY_BATCH, opset_version=splice.OPSET, **names)
+        assert program is not None
+        graph = program.model_proto
+        path.write_bytes((whole.into(graph) if whole else graph).SerializeToString())
+
+
+def read_pt2(path: Path) -> Callable[[Tensor], Tensor]:
+    with _exporting("torch.export"):
+        return torch.export.load(path).module()
+
+
+def read_onnx(path: Path) -> Callable[[Tensor], Tensor]:
+    with _exporting("ONNX"):
+        return OnnxModel(path)
+
+
+@contextmanager
+def _plain_layout(model: nn.Module) -> Iterator[None]:
+    """Channels-last strides would tie the graph to batches of more than one."""
+    networks = [each for each in model.modules() if isinstance(each, Network) and each.channels_last]
+    for each in networks:
+        each.use_channels_last(False)
+    try:
+        yield
+    finally:
+        for each in networks:
+            each.use_channels_last(True)
+
+
+@contextmanager
+def _exporting(name: str) -> Iterator[None]:
+    """The exporters narrate at length, and fail with pages of advice for their own developers."""
+    level = logging.root.manager.disable
+    logging.disable(logging.CRITICAL)
+    try:
+        with warnings.catch_warnings(action="ignore"), redirect_stdout(io.StringIO()), redirect_stderr(io.StringIO()):
+            yield
+    except UserError:
+        raise
+    except Exception as error:
+        cause = str(error.__cause__ or error).strip().partition("\n")[0][:300]
+        raise UserError(
+            f"This model cannot go through {name} ({type(error).__name__}: {cause}). Try the other format, or write "
+            "FILE.pt for ppoison.load_defended."
+        ) from error
+    finally:
+        logging.disable(level)

@@ -1,0 +1,105 @@
+"""Opens a finished job again, from its folder and the cache. Nothing is trained."""
+
+import json
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import chdir, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import torch
+from omegaconf import OmegaConf
+
+from ppoison.errors import UserError
+from ppoison.experiment.cached_training import Fitted, Fitter
+from ppoison.experiment.plan import Plan
+from ppoison.experiment.stages import Defender, Stages
+from ppoison.models.trainer import Training
+from ppoison.runtime import console
+from ppoison.store.cache import Cache
+from ppoison.store.files import RESULT_VERSION, check_version
+from ppoison.store.hashing import digest
+from ppoison.store.storage import Entry
+from ppoison.wiring import CONF, describe, placement, planning
+from ppoison.wiring.config import Config, without
+
+
+@dataclass(frozen=True)
+class Finished:
+    result: Config
+    plan: Plan
+    defender: Defender
+    copy: Callable[[], Fitted]
+
+
+class _Unchanging(Cache):
+    def fetch(self, stage: str, settings: Mapping[str, Any], build: Any, *, together: bool = False) -> Entry:
+        def refuse(workdir: Path) -> Entry:
+            raise UserError(
+                f"The job's {stage} is not in {self.root}: the cache was cleared, or its data or its model's code has "
+                "changed. Run the job again, and export the new one."
+            )
+
+        return super().fetch(stage, settings, refuse)
+
+
+@contextmanager
+def reopened(folder: Path) -> Iterator[Finished]:
+    """The block runs in the folder where the job was started, if that is still there."""
+    result, cfg = _result(folder), _config(folder)
+    record = json.loads((folder / "job.json").read_bytes()) if (folder / "job.json").exists() else {}
+    home = Path(record.get("cwd", "."))
+    console.quieten_libraries()
+    with chdir(home if home.is_dir() else "."), torch.random.fork_rng(devices=[]):
+        plan = planning.plan(cfg)
+        training = Training(options=without(cfg["trainer"], placement.WHERE))
+        now = describe.settings(cfg, plan, training)
+        if changed := [
+            key for key in now if key.endswith(("content", "code")) and result.get(key, now[key]) != now[key]
+        ]:
+            raise UserError(f"{changed[0]} has changed since the job ran. Run it again, and export the new one.")
+        stages = Stages(plan, Fitter(_Unchanging(planning.folder(cfg, "cache")), training))
+        defender = stages.defend(stages.victim())
+        if result.get("defender_digest", digest(defender.identity)) != digest(defender.identity):
+            raise UserError(
+                "These are not the networks that the job served: this torch draws another untrained surrogate, or the "
+                "cache was rebuilt. Export where the job ran, or run it again here."
+            )
+
+        def copy() -> Fitted:
+            if "attacker_acc" not in result:
+                raise UserError(
+                    f"{folder} only priced its defense, and has no copy. Give a job that has a result.json."
+                )
+            transfer = stages.attack(defender).transfer
+            return stages.attacker(transfer.images, stages.recover(transfer))
+
+        yield Finished(result, plan, defender, copy)
+
+
+def _result(folder: Path) -> Config:
+    if not (found := [path for name in ("result.json", "price.json") if (path := folder / name).is_file()]):
+        inner = sorted(str(path.parent) for name in ("result", "price") for path in folder.glob(f"*/{name}.json"))
+        remedy = (
+            f"It holds {len(inner)} jobs: give one, such as {inner[0]}" if inner else "Give one that has result.json"
+        )
+        raise UserError(f"{folder} is not the folder of a finished job. {remedy}.")
+    try:
+        result: Config = json.loads(found[0].read_bytes())
+    except ValueError as error:
+        raise UserError(f"{found[0]} is damaged ({error}). Run the job again.") from error
+    check_version(found[0], result, RESULT_VERSION)
+    return result
+
+
+def _config(folder: Path) -> Config:
+    """With today's defaults for the keys that an earlier release did not have."""
+    if not (folder / "config.yaml").is_file():
+        raise UserError(f"{folder} has no config.yaml. Run the job again.")
+    cfg: Any = OmegaConf.to_container(OmegaConf.load(folder / "config.yaml"))
+    top: Any = OmegaConf.to_container(OmegaConf.load(CONF / "config.yaml"))
+    victim: Any = OmegaConf.to_container(OmegaConf.load(CONF / "victim/default.yaml"))
+    return without(top, ("defaults", "hydra")) | cfg | {"victim": victim | cfg["victim"], "logger": _NO_LOGGER}
+
+
+_NO_LOGGER = {"_target_": "ppoison.tracking.Tracker"}
