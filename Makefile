@@ -3,13 +3,16 @@ BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 PYTEST := $(BIN)/python -m pytest --quiet --numprocesses auto --maxprocesses 4 --dist loadgroup
 
-.PHONY: help demo test test-long lint
+.PHONY: help demo audit test test-long lint
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / {printf "%-10s %s\n", $$1, $$2}' Makefile
 
 demo: .venv/installed ## Steal a defended digit classifier at three strengths, and write the report
 	$(BIN)/python -m ppoison.run -m defense.eps=0,0.5,0.9
+
+audit: .venv/installed ## Set every thief on every defense of that classifier, and give a verdict
+	$(BIN)/python -m ppoison.audit launcher=local attack.budget=5000
 
 test: .venv/installed-dev ## The tests that need no data and no cluster
 	$(PYTEST)
@@ -29,7 +32,7 @@ $(BIN)/python:
 
 .venv/installed: pyproject.toml constraints.txt | $(BIN)/python
 	@echo "Installing into .venv; the first time takes a few minutes."
-	$(INSTALL) --editable .
+	$(INSTALL) --editable ".[local]"
 	@touch $@
 
 .venv/installed-dev: pyproject.toml constraints.txt | $(BIN)/python

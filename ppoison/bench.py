@@ -4,7 +4,7 @@ import argparse
 
 from ppoison.errors import exit_on_user_error, one_of, require
 
-_DEFAULT = ("overhead", "training", "solvers", "victims")
+_DEFAULT = ("overhead", "accounts", "training", "solvers", "victims")
 _SUITES = (*_DEFAULT, "memory")
 
 
@@ -21,6 +21,7 @@ def main() -> None:
     from ppoison.benchmarks import suites
     from ppoison.benchmarks.timing import Bench
     from ppoison.runtime.allocator import reuse_freed_memory
+    from ppoison.runtime.devices import check_usable
 
     with exit_on_user_error():
         names = [one_of("SUITE", name, _SUITES) for name in args.suites or _DEFAULT]
@@ -28,6 +29,7 @@ def main() -> None:
             require("scipy", "bench", "The solvers suite")
         reuse_freed_memory()
         device = torch.device(args.device or ("cuda" if torch.cuda.is_available() else "cpu"))
+        check_usable(device)
         bench = Bench(device, 0, 1 / 128) if args.quick else Bench(device, args.seconds)
         print(f"torch {torch.__version__} on {device}, {torch.get_num_threads()} thread(s)")
         for name in names:

@@ -3,7 +3,7 @@
 import argparse
 from typing import Any
 
-from ppoison.errors import UserError, exit_on_user_error, require
+from ppoison.errors import UserError, exit_on_user_error, last_line, require
 from ppoison.tracking.to_wandb import client, logged_in
 
 _TRADE_OFFS = {
@@ -61,8 +61,11 @@ def main() -> None:
             raise UserError("Saving a workspace needs a W&B login. Run `wandb login`, or add --dry-run.")
         try:
             print(built.save().url)
-        except client().errors.Error as error:
-            raise UserError(f"W&B refused the workspace ({error}). Check --entity and --project.") from error
+        except Exception as error:  # a project that is not there comes back as nearly any error
+            raise UserError(
+                f"W&B did not save the workspace in {args.entity}/{args.project} ({last_line(error)}). Check --entity "
+                "and --project: the project exists only once a run has reached it."
+            ) from error
 
 
 if __name__ == "__main__":

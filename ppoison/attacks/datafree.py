@@ -38,7 +38,7 @@ class DataFree(Attack):
         pixels = torch.from_numpy(allocate((self.image_count, *shape), MEMORY_MB, thief.workdir))
         small = torch.empty(len(pixels), shape[0], _SIDE, _SIDE, dtype=torch.uint8)
         with seeded(thief.seed, "datafree"), torch.enable_grad():
-            painter = _generator(shape[0]).to(device, memory_format=torch.channels_last)
+            painter = _placed(_generator(shape[0]), device)
             duel = None
             for start in range(0, len(pixels), _BATCH):
                 drawn = painter(torch.randn(_BATCH, _NOISE, device=device))
@@ -62,7 +62,7 @@ class _Duel:
     def __init__(self, painter: nn.Module, channels: int, classes: int) -> None:
         self.painted = list(painter.parameters())
         self.students = nn.ModuleList(_student(channels, classes) for _ in range(2))
-        self.students.to(self.painted[0].device, memory_format=torch.channels_last)  # type: ignore[call-overload]
+        _placed(self.students, self.painted[0].device)
         self.learning = torch.optim.Adam(self.students.parameters(), _RATE, foreach=True)
         self.painting = torch.optim.Adam(self.painted, _RATE, foreach=True)
 
@@ -77,6 +77,12 @@ class _Duel:
         self.painting.zero_grad()
         (-(first - second).abs().mean() - _DIVERSITY * variety).backward(inputs=self.painted)
         self.painting.step()
+
+
+def _placed(network: nn.Module, device: torch.device) -> nn.Module:
+    """Channels-last is faster, but on an Apple GPU older torch gets BatchNorm's gradients wrong in it."""
+    layout = torch.contiguous_format if device.type == "mps" else torch.channels_last
+    return network.to(device, memory_format=layout)  # type: ignore[call-overload]
 
 
 def _generator(channels: int) -> nn.Module:

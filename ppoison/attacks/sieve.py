@@ -13,7 +13,7 @@ from ppoison.api.blackbox import BlackBox
 from ppoison.attacks.base import Attack, Thief
 from ppoison.attacks.held import changed, joined
 from ppoison.data import Images, TransferSet
-from ppoison.data.augment import warp
+from ppoison.data.augment import TURNS, warp
 from ppoison.errors import number
 from ppoison.store.hashing import generator, seeded
 
@@ -30,22 +30,28 @@ class Sieve(Attack):
 
     Attributes:
         junk: The share of the budget that goes to junk.
+        turned: The share of the other images that is mirrored or turned. Few real answers get through, and a pool
+            that stands upright may miss a class altogether.
     """
 
     junk: float = 0.1
+    turned: float = 0.5
     trains: ClassVar[bool] = False
     informed: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
         number("junk", self.junk, high=0.5, above=True)
+        number("turned", self.turned, high=1)
 
     def run(self, api: BlackBox, thief: Thief) -> TransferSet:
         rng, ask = generator(thief.seed, "sieve"), partial(self.ask, api, seed=thief.seed)
         pool = thief.pool.sample(self.image_count, thief.seed, "knockoff")
         if len(pool) < 4 or not (count := int(self.junk * len(pool))):
             return TransferSet(pool, ask(pool))
-        images, parents = (pool.subset(each) for each in torch.arange(len(pool)).split([len(pool) - count, count]))
+        images: Images = pool.subset(torch.arange(len(pool) - count))
+        parents = pool.subset(torch.arange(len(images), len(pool)))
+        images = changed(images, partial(_some_turned, share=self.turned, rng=rng), thief.workdir, "turned")
         decoys = ask(changed(parents, partial(_junk, rng=rng), thief.workdir, "junk"))
         if bool((decoys.amax(1) == 1).all()):
             return self._by_stability(images, ask, rng, thief)
@@ -77,6 +83,13 @@ def sift(answers: Tensor, decoys: Tensor, seed: int) -> Tensor:
     order = order[blind[order] < 0.5]
     labels = answers[order].argmax(1)
     return torch.cat([kept, *(order[labels == label][:least] for label in labels.unique())]).unique()
+
+
+def _some_turned(x: Tensor, share: float, rng: Generator) -> Tensor:
+    kinds, chosen = torch.randint(len(TURNS), (len(x),), generator=rng), torch.rand(len(x), generator=rng) < share
+    for kind, turn in enumerate(TURNS):
+        x = torch.where((chosen & (kinds == kind)).view(-1, 1, 1, 1), turn(x), x)
+    return x
 
 
 def _junk(x: Tensor, rng: Generator) -> Tensor:

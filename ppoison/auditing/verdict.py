@@ -14,8 +14,11 @@ def rows(found: Findings) -> list[Row]:
     return [_row(found, _best_setting(found, defense, level), level) for level in found.levels for defense in defenses]
 
 
-def recommendation(found: Findings) -> dict[str, Row]:
-    """For each kind of thief, the row of the setting to deploy. Each step up must win by more than the noise."""
+def recommendation(found: Findings, graph: str = "pt2") -> dict[str, Row]:
+    """For each kind of thief, the row of the setting to deploy. Each step up must win by more than the noise.
+
+    `graph` is the suffix of the format that suits the victim, for a defense that can be exported.
+    """
     advice = {}
     for level in found.levels:
         winners = [each for each in found.standing(level) if _wins(found, level, each, found.baseline)]
@@ -25,7 +28,7 @@ def recommendation(found: Findings) -> dict[str, Row]:
         chosen = min(equals, key=lambda each: found.price(each)["honest_loss"], default=None)
         if chosen is None:
             chosen = found.baseline if _wins(found, level, found.baseline, UNDEFENDED) else UNDEFENDED
-        suffix = "pt2" if found.price(chosen)["defense_exportable"] else "pt"
+        suffix = graph if found.price(chosen)["defense_exportable"] else "pt"
         advice[level] = _row(found, chosen, level) | {"job": found.price(chosen)["job"], "suffix": suffix}
     return advice
 

@@ -1,6 +1,6 @@
 """The benchmarks. Each gives one table."""
 
-import resource
+import math
 import sys
 from collections.abc import Callable
 from functools import partial
@@ -143,10 +143,40 @@ def memory(bench: Bench) -> Table:
     defense = MAD(bench.network("vgg16_32", _SMALL, 100), jacobian="full")
     run = partial(defense, bench.images(size, _SMALL), _posteriors(bench, size, 100))
     seconds, _ = Bench(bench.device, 0).compare({"full": run})
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-    peak = torch.cuda.max_memory_allocated() if bench.device.type == "cuda" else peak
+    if bench.device.type == "cuda":
+        peak = torch.cuda.max_memory_allocated()
+    else:
+        import resource  # which Windows lacks
+
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
     row = [f"{peak / 1e9:.2f}", f"{seconds / size:.2f}"]
     return Table(f"jacobian=full, VGG16 at 32×32, 100 classes, batch {size}", ["peak GB", "seconds a query"], [row])
+
+
+@torch.no_grad()
+def accounts(bench: Bench) -> Table:
+    """Tripwire against an undefended prediction, and its cost and memory as one account grows old."""
+    rows, size = [], bench.batch(256)
+    for arch, shape in (("lenet", _DIGIT), ("vgg16_32", _SMALL)):
+        victim, x = bench.network(arch, shape, 10), bench.images(size, shape)
+        y, defense = victim(x).softmax(1), defenses.Tripwire(bench.network("small_cnn", shape, 11, 1))
+        defense.learn([(x, y)])
+        defense.calibrate([evidence := defense.evidence(x, y)], accounts=2, queries=size)
+        defense.reference["threshold"] = math.inf  # an account that has alarmed is no longer tracked
+        ages, memory = [bench.batch(10_000), bench.batch(100_000)], []
+        for age in ages:
+            stream = evidence[torch.arange(age) % size]
+            defense.ledger.record(age, age, partial(defense.first_alarm, evidence=stream))
+            kept = dict(defense.get_extra_state()["ledger"]["quiet"])[age]["memory"]
+            memory.append(str(sum(each.nbytes for each in kept.values())))
+        rivals = {"none": partial(DefendedModel(victim, defenses.NoDefense()), x)}
+        rivals |= {str(age): partial(DefendedModel(victim, defense), x, age) for age in ages}
+        seconds, ratios = bench.compare(rivals, least=15)
+        rows.append([arch, f"{1000 * seconds:.1f}", *(f"{ratios[str(age)]:.2f}" for age in ages), *memory])
+    columns = [f"{what} after {age:,}" for what in ("ratio", "bytes") for age in ages]
+    return Table(
+        f"tripwire, batch {size}, by the account's queries so far", ["victim", "undefended ms", *columns], rows
+    )
 
 
 def _posteriors(bench: Bench, count: int, classes: int) -> Tensor:

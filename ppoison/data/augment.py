@@ -65,6 +65,20 @@ def _fields(height: int, width: int, device: torch.device) -> Tensor:
         return torch.stack(fields, 1).to(device)
 
 
+def _transposed(x: Tensor) -> Tensor:
+    return x.mT if x.shape[2] == x.shape[3] else F.interpolate(x.mT, x.shape[2:], mode="bilinear")
+
+
+# The ways to mirror an image, or to turn it by right angles.
+TURNS: tuple[Callable[[Tensor], Tensor], ...] = (
+    lambda x: x.flip(3),
+    lambda x: x.flip(2),
+    lambda x: x.flip(2, 3),
+    _transposed,
+    lambda x: _transposed(x).flip(2),
+    lambda x: _transposed(x).flip(3),
+)
+
 AUGMENTATIONS: dict[str, Callable[[Tensor, Generator], Tensor]] = {
     "none": lambda x, rng: x,
     "crop": crop,

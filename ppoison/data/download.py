@@ -4,6 +4,7 @@ import errno
 import http.client
 import shutil
 import tarfile
+import time
 import urllib.error
 import urllib.request
 import zipfile
@@ -20,6 +21,7 @@ from ppoison.store.files import cannot_write, locked
 from ppoison.store.hashing import file_digest
 
 _ATTEMPTS = 3
+_TIMEOUT = _LONGEST_PAUSE = 30  # seconds
 
 
 @dataclass(frozen=True)
@@ -89,31 +91,40 @@ def reading(path: Path) -> Iterator[None]:
 
 def _download(url: str, partial: Path, name: str) -> None:
     for attempt in range(1, _ATTEMPTS + 1):
-        have = partial.stat().st_size if partial.exists() else 0
-        headers = {"User-Agent": "ppoison"} | ({"Range": f"bytes={have}-"} if have else {})
         try:
-            response = urllib.request.urlopen(urllib.request.Request(url, headers=headers), timeout=30)
-        except urllib.error.HTTPError as error:
-            if error.code == http.HTTPStatus.REQUESTED_RANGE_NOT_SATISFIABLE:
-                return  # nothing is left to fetch; the checksum decides
-            raise
-        have = have if response.status == http.HTTPStatus.PARTIAL_CONTENT else 0
-        length = response.headers.get("Content-Length")
-        total = have + int(length) if length else None
-        try:
-            with (
-                response,
-                partial.open("ab" if have else "wb") as file,
-                progress(name, total, "B", done=have) as bar,
-            ):
-                while chunk := response.read(2**16):
-                    bar.update(file.write(chunk))
-            if total is not None and partial.stat().st_size < total:
-                raise ConnectionError("the connection closed early")
-            return
-        except (ConnectionError, TimeoutError, http.client.HTTPException):
-            if attempt == _ATTEMPTS:
+            return _download_rest(url, partial, name)
+        except (OSError, http.client.HTTPException) as error:
+            if attempt == _ATTEMPTS or not _may_pass(error):
                 raise
+            if isinstance(error, urllib.error.HTTPError):  # a server that is busy needs a moment
+                asked = error.headers.get("Retry-After", "")
+                time.sleep(min(int(asked), _LONGEST_PAUSE) if asked.isdecimal() else attempt)
+
+
+def _may_pass(error: BaseException) -> bool:
+    if isinstance(error, urllib.error.HTTPError):
+        return error.code in (408, 429, 500, 502, 503, 504)
+    cause = error.reason if isinstance(error, urllib.error.URLError) else error
+    return isinstance(cause, ConnectionError | TimeoutError | http.client.HTTPException)
+
+
+def _download_rest(url: str, partial: Path, name: str) -> None:
+    have = partial.stat().st_size if partial.exists() else 0
+    headers = {"User-Agent": "ppoison"} | ({"Range": f"bytes={have}-"} if have else {})
+    try:
+        response = urllib.request.urlopen(urllib.request.Request(url, headers=headers), timeout=_TIMEOUT)
+    except urllib.error.HTTPError as error:
+        if error.code == http.HTTPStatus.REQUESTED_RANGE_NOT_SATISFIABLE:
+            return  # nothing is left to fetch; the checksum decides
+        raise
+    have = have if response.status == http.HTTPStatus.PARTIAL_CONTENT else 0
+    length = response.headers.get("Content-Length")
+    total = have + int(length) if length else None
+    with response, partial.open("ab" if have else "wb") as file, progress(name, total, "B", done=have) as bar:
+        while chunk := response.read(2**16):
+            bar.update(file.write(chunk))
+    if total is not None and partial.stat().st_size < total:
+        raise ConnectionError("the connection closed early")
 
 
 def _extract(archive: Path, folder: Path) -> None:

@@ -54,6 +54,30 @@ def resnet(depth: int, num_classes: int, in_channels: int = 3) -> nn.Module:
     return _classifier(layers, 64, num_classes)
 
 
+def resnet20_padded(num_classes: int, in_channels: int = 3) -> nn.Module:
+    """ResNet-20 whose shortcuts subsample and pad with zeros, under the names that its published checkpoints use."""
+    stem, norm = _conv_bn(in_channels, 16)
+    layers: OrderedDict[str, nn.Module] = OrderedDict(conv1=stem, bn1=norm, relu=nn.ReLU())
+    for number, (inputs, outputs) in enumerate([(16, 16), (16, 32), (32, 64)], 1):
+        layers[f"layer{number}"] = nn.Sequential(*(_PaddedBlock(each, outputs) for each in (inputs, outputs, outputs)))
+    layers.update(pool=nn.AdaptiveAvgPool2d(1), flatten=nn.Flatten(), linear=nn.Linear(64, num_classes))
+    return nn.Sequential(layers)
+
+
+class _PaddedBlock(nn.Module):
+    def __init__(self, inputs: int, outputs: int) -> None:
+        super().__init__()
+        self.stride, self.margin = outputs // inputs, (outputs - inputs) // 2
+        self.conv1, self.bn1 = _conv_bn(inputs, outputs, self.stride)
+        self.conv2, self.bn2 = _conv_bn(outputs, outputs)
+
+    def forward(self, x: Tensor) -> Tensor:
+        branch = self.bn2(self.conv2(self.bn1(self.conv1(x)).relu()))
+        if self.stride > 1:
+            x = nn.functional.pad(x[:, :, ::2, ::2], (0, 0, 0, 0, self.margin, self.margin))
+        return (branch + x).relu()
+
+
 class _Quadrants(nn.Module):
     """AdaptiveAvgPool2d(2), whose own backward pass on a GPU is not deterministic."""
 
@@ -92,5 +116,6 @@ ARCHITECTURES: dict[str, Callable[..., nn.Module]] = {
     "lenet": lenet,
     "small_cnn": small_cnn,
     "vgg16_32": vgg16_32,
+    "resnet20_padded": resnet20_padded,
     **{f"resnet{depth}": partial(resnet, depth) for depth in (20, 32, 56)},
 }

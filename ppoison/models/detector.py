@@ -7,7 +7,7 @@ import torch.nn.functional as F
 from torch import Generator, Tensor, nn
 
 from ppoison.data import Split
-from ppoison.data.augment import sent, warp
+from ppoison.data.augment import TURNS, sent, warp
 from ppoison.data.images import to_float
 from ppoison.models.learners import Learner
 from ppoison.models.network import Network, device_of
@@ -15,20 +15,6 @@ from ppoison.models.recipe import Recipe
 
 _FAKES = 0.4  # their share of a batch
 _STILL_ITSELF = 0.7  # a turn is no fake of a class whose images the victim still knows this often
-
-
-def _transposed(x: Tensor) -> Tensor:
-    return x.mT if x.shape[2] == x.shape[3] else F.interpolate(x.mT, x.shape[2:], mode="bilinear")
-
-
-TURNS: tuple[Callable[[Tensor], Tensor], ...] = (
-    lambda x: x.flip(3),
-    lambda x: x.flip(2),
-    lambda x: x.flip(2, 3),
-    _transposed,
-    lambda x: _transposed(x).flip(2),
-    lambda x: _transposed(x).flip(3),
-)
 
 
 def _joined(x: Tensor, axis: int) -> Tensor:

@@ -83,6 +83,8 @@ class Training:
             use_distributed_sampler=False,
             **options,
         )
+        if self.device.type == "mps":  # older torch gets BatchNorm's channels-last gradients wrong there
+            learner.network.use_channels_last(False)
         if self.compile:
             learner.network.compile()
         try:

@@ -17,16 +17,16 @@ def mute() -> None:
     _muted = True
 
 
-def say(message: str) -> None:
+def say(message: str, *, every_rank: bool = False) -> None:
     """Print a notice without breaking a progress bar."""
-    if not _muted:
+    if every_rank or not _muted:
         tqdm.write(message, file=sys.stderr)
 
 
 @cache
-def say_once(message: str) -> None:
+def say_once(message: str, *, every_rank: bool = False) -> None:
     """Print a notice that every job of a sweep would otherwise repeat."""
-    say(message)
+    say(message, every_rank=every_rank)
 
 
 def progress(name: str, total: int | None, unit: str, *, done: int = 0, hidden: bool = False) -> "tqdm[Any]":

@@ -5,12 +5,56 @@ import os
 import tempfile
 import time
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
 
 import torch
 from filelock import FileLock, Timeout
+
+from ppoison.errors import UserError
+
+
+class UnusableGPU(UserError):
+    """The driver or the card is too old for the installed torch."""
+
+    def __init__(self, problem: str) -> None:
+        super().__init__(
+            f"{problem} This is torch {torch.__version__}, built for CUDA {torch.version.cuda}. Install a build that "
+            "fits, as in `pip install --force-reinstall torch torchvision --index-url "
+            "https://download.pytorch.org/whl/cu126`, or use the CPU: add trainer.accelerator=cpu, or set "
+            "CUDA_VISIBLE_DEVICES to nothing, as in `CUDA_VISIBLE_DEVICES= make demo`."
+        )
+
+
+def picks_cuda(accelerator: object) -> bool:
+    """Whether Lightning would. It counts GPUs without asking whether torch can use them."""
+    return accelerator in ("auto", "gpu", "cuda") and torch.cuda.device_count() > 0
+
+
+def check_driver() -> None:
+    try:
+        torch.cuda.init()
+    except (RuntimeError, AssertionError) as error:
+        raise UnusableGPU(
+            f"torch cannot use this machine's GPU driver ({str(error).partition('Please')[0].strip()})"
+        ) from error
+
+
+def check_usable(device: torch.device) -> None:
+    """Run one kernel."""
+    if device.type != "cuda":
+        return
+    try:
+        torch.ones(2, device=device).add(1).sum().item()
+    except RuntimeError as error:
+        cause = str(error).partition("\n")[0]
+        if "memory" in cause or "busy" in cause:
+            raise UserError(
+                f"{device} is taken ({cause}). Free it, or choose another with CUDA_VISIBLE_DEVICES."
+            ) from error
+        built = ", ".join(torch.cuda.get_arch_list())
+        raise UnusableGPU(f"torch cannot run on {device} ({cause}): the card may be older than {built}.") from error
 
 
 @cache
@@ -23,15 +67,21 @@ def has_bfloat16(device: torch.device) -> bool:
 
 
 def visible_gpus() -> list[str]:
-    """A name for each GPU that this process sees, which is the same under any CUDA_VISIBLE_DEVICES."""
+    """A name for each GPU that this process sees, which is the same under any CUDA_VISIBLE_DEVICES.
+
+    Numbers are not enough: under cgroups, every allocation on a node counts its own GPUs from 0.
+    """
     count, visible = torch.cuda.device_count(), os.environ.get("CUDA_VISIBLE_DEVICES")
+    with suppress(RuntimeError, AssertionError, AttributeError):
+        if len(set(names := [f"GPU-{torch.cuda.get_device_properties(i).uuid}" for i in range(count)])) == count:
+            return names  # else they are slices of one card
     return [name.strip() for name in visible.split(",")][:count] if visible else [str(i) for i in range(count)]
 
 
 def default_workers() -> int:
     """One job for each GPU; without one, a job for each core, up to eight."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return len(visible_gpus()) or min(8, cores)
+    return torch.cuda.device_count() or min(8, cores)
 
 
 @contextmanager

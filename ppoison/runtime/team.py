@@ -33,3 +33,11 @@ class Team:
         if self.group is not None:
             dist.broadcast_object_list(message, src=0, group=self.group)
         return message[0]
+
+    def gather(self, value: T) -> list[T]:
+        """Every rank's value."""
+        if self.group is None:
+            return [value]
+        values = [value] * dist.get_world_size(self.group)
+        dist.all_gather_object(values, value, group=self.group)
+        return values

@@ -7,6 +7,9 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from ppoison.errors import last_line
+from ppoison.runtime.console import say_once
+
 if TYPE_CHECKING:
     from torch import Tensor
 
@@ -16,6 +19,15 @@ Row = Mapping[str, Any]
 
 _SAMPLES = 16
 _SHOWN_CLASSES = 10
+
+
+@contextmanager
+def tolerated(what: str) -> Iterator[None]:
+    """A fault in tracking is a warning: it must not cost a result."""
+    try:
+        yield
+    except Exception as error:
+        say_once(f"Warning: {what} failed, and the job goes on without it ({type(error).__name__}: {last_line(error)})")
 
 
 @dataclass(frozen=True)
@@ -55,8 +67,9 @@ class Tracker:
 
     def curve(self, stage: str, rows: Sequence[Row]) -> None:
         """Record a stage's history so far. A cached or resumed stage thereby shows its whole curve."""
-        for row in rows[self._written[stage] :]:
-            self.write_point(stage, row)
+        with tolerated("tracking"):
+            for row in rows[self._written[stage] :]:
+                self.write_point(stage, row)
         self._written[stage] = len(rows)
 
     def samples(self, images: "Images", clean: "Tensor", answers: "Tensor", classes: Sequence[str]) -> None:
@@ -80,4 +93,5 @@ class Tracker:
             }
             for index, pixels in zip(picks.indices.tolist(), picks.load(), strict=True)
         ]
-        self.write_table("samples", rows)
+        with tolerated("tracking"):
+            self.write_table("samples", rows)

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 
 from ppoison.store.files import write_csv
-from ppoison.tracking.base import Row, RunInfo, Tracker
+from ppoison.tracking.base import Row, RunInfo, Tracker, tolerated
 
 
 @dataclass(kw_only=True)
@@ -24,7 +24,8 @@ class CSVTracker(Tracker):
 
     def curve(self, stage: str, rows: Sequence[Row]) -> None:
         super().curve(stage, rows)
-        write_csv(self._folder / "curves" / f"{stage}.csv", self._curves[stage])
+        with tolerated("tracking"):
+            write_csv(self._folder / "curves" / f"{stage}.csv", self._curves[stage])
 
     def write_table(self, name: str, rows: Sequence[Row]) -> None:
         plain = [{key: each for key, each in row.items() if not hasattr(each, "shape")} for row in rows]

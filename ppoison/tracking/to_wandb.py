@@ -1,40 +1,53 @@
-"""Tracking in Weights & Biases, which never prompts: with no login it goes offline."""
+"""Tracking in Weights & Biases, which never prompts, and never costs a job its result or holds it up for long."""
 
+import netrc
 import os
 import shlex
+import tempfile
+import uuid
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
-from types import ModuleType
-from typing import Any
+from urllib.parse import urlsplit
 
 from ppoison.errors import UserError, one_of
 from ppoison.runtime.console import say_once
-from ppoison.tracking.base import Row, RunInfo, Tracker
+from ppoison.tracking.base import Row, RunInfo, Tracker, tolerated
+from ppoison.tracking.courier import Courier
+from ppoison.tracking.wandb_run import FINISH_SECONDS, Event, Run, client
 
+__all__ = ["WandbTracker", "client", "logged_in"]
 
-def client() -> ModuleType:
-    """The wandb package, which takes a second to import."""
-    os.environ.setdefault("WANDB_ERROR_REPORTING", "false")
-    import wandb
-
-    return wandb
+_PUBLIC_HOST = "api.wandb.ai"
 
 
 def logged_in() -> bool:
-    """Whether W&B would find credentials, judged without touching the network."""
+    """Whether there are credentials for W&B's host, judged offline. A `default` line in .netrc is someone else's."""
     settings = client().setup().settings
     if settings.api_key or any(os.environ.get(name) for name in ("WANDB_API_KEY", "WANDB_IDENTITY_TOKEN_FILE")):
         return True
-    from wandb.sdk.lib.wbauth import read_netrc_auth  # it knows the hosts under which older logins lie
+    is_public = settings.base_url == client().Settings().base_url
+    hosts = {urlsplit(settings.base_url).netloc, *[_PUBLIC_HOST] * is_public}
+    for name in [os.environ["NETRC"]] if os.environ.get("NETRC") else ["~/.netrc", "~/_netrc"]:
+        with suppress(OSError, UnicodeError, netrc.NetrcParseError):
+            return any(entry[2] for host, entry in netrc.netrc(os.path.expanduser(name)).hosts.items() if host in hosts)
+    return False
 
-    return read_netrc_auth(host=settings.base_url) is not None
+
+@cache
+def _failures(server: str | None) -> list[str]:
+    """This process's, so that a sweep waits for a server that is down once, and not in every job."""
+    return []
 
 
 @dataclass(kw_only=True)
 class WandbTracker(Tracker):
-    """One run a job. With no `mode`, it follows WANDB_MODE, and then whether there is a login."""
+    """One run a job. With no `mode`, it follows WANDB_MODE, and then whether there is a login.
+
+    A run that does not reach the server is written offline, for `wandb sync`.
+    """
 
     project: str = "ppoison"
     entity: str | None = None
@@ -47,70 +60,102 @@ class WandbTracker(Tracker):
 
     @contextmanager
     def open(self, info: RunInfo) -> Iterator[None]:
-        self._wandb = wandb = client()
-        mode = self._mode()
-        if mode == "offline":
-            runs = shlex.quote(str(info.shared_folder / "wandb"))
-            say_once(f"W&B is offline. To upload the runs: wandb login && wandb sync {runs}/offline-run-*")
-        info.shared_folder.mkdir(parents=True, exist_ok=True)
-        try:
-            self._run = wandb.init(
-                project=str(self.project),
-                entity=self.entity,
-                name=info.name,
-                group=str(self.group or info.group),
-                job_type=info.job_type,
-                tags=[str(tag) for tag in ([self.tags] if isinstance(self.tags, str) else self.tags)],
-                config=dict(info.config),
-                dir=info.shared_folder,
-                mode=mode,
-                reinit="create_new",
-                settings=wandb.Settings(silent=True, console="off"),
-            )
-        except wandb.errors.Error as error:
-            raise UserError(f"W&B did not start ({error}). Use logger.mode=offline or logger=csv.") from error
-        if mode == "online":
-            say_once(f"W&B: {self._run.project_url}")
+        self._events: list[Event] = []
+        self._tables: list[Event] = []
+        self._courier: Courier | None = None
+        self._local: Run | None = None
+        self._failed, self._folder = _failures(os.environ.get("WANDB_BASE_URL")), info.shared_folder
+        asked = self.mode or os.environ.get("WANDB_MODE")
+        self._arguments = {
+            "id": os.environ.get("WANDB_RUN_ID") or uuid.uuid4().hex[:12],
+            "project": str(self.project),
+            "entity": self.entity,
+            "name": info.name,
+            "group": str(self.group or info.group),
+            "job_type": info.job_type,
+            "tags": [str(tag) for tag in ([self.tags] if isinstance(self.tags, str) else self.tags)],
+            "config": dict(info.config),
+            "dir": str(info.shared_folder.absolute()),
+        }
+        refused = False
+        with tolerated("W&B"):
+            _find_writable_folders(info.shared_folder)
+            mode = asked or client().setup().settings.mode  # `wandb offline` leaves its own in a settings file
+            if mode == "online" and not logged_in():
+                refused, mode = bool(asked), "offline"
+            if mode == "online" and (asked or not self._failed):
+                self._courier = Courier()
+                self._courier.send(("start", self._arguments | {"mode": mode}))
+            elif not refused:
+                self._start_locally("offline" if mode == "online" else mode)
+        if refused:
+            raise UserError("W&B is set to online, but there is no login. Run `wandb login`, or go offline.")
         status = 1
         try:
             yield
             status = 0
         finally:
-            self._run.finish(exit_code=status)
-
-    def _mode(self) -> str:
-        mode = self.mode or os.environ.get("WANDB_MODE")
-        if mode is None:  # `wandb offline` and `wandb disabled` leave theirs in a settings file
-            mode = self._wandb.setup().settings.mode
-            return "offline" if mode == "online" and not logged_in() else mode
-        if mode == "online" and not logged_in():
-            raise UserError("W&B is set to online, but there is no login. Run `wandb login`, or go offline.")
-        return mode
+            self._close(status, asked=bool(asked))
 
     def write_point(self, stage: str, row: Row) -> None:
-        axis = f"{stage}/{next(iter(row))}"
-        if stage not in self._written:
-            self._written[stage] = 0
-            self._run.define_metric(f"{stage}/*", step_metric=axis)
-        self._run.log({f"{stage}/{name}": each for name, each in row.items()})
+        self._record(("point", stage, dict(row)))
 
     def write_table(self, name: str, rows: Sequence[Row]) -> None:
-        def cell(value: Any) -> Any:
-            from PIL import Image
-
-            is_image = hasattr(value, "shape")
-            return (
-                self._wandb.Image(Image.fromarray(value[..., 0] if value.shape[2] == 1 else value))
-                if is_image
-                else value
-            )
-
-        columns = list(dict.fromkeys(key for row in rows for key in row))
-        data = [[cell(row.get(column)) for column in columns] for row in rows]
-        self._run.log({name: self._wandb.Table(columns=columns, data=data, allow_mixed_types=True)})
+        self._tables.append(("table", name, [dict(row) for row in rows]))  # it waits until the result is safe
 
     def write_picture(self, name: str, path: Path) -> None:
-        self._run.log({name: self._wandb.Image(str(path))})
+        self._record(("picture", name, str(path.absolute())))
 
     def write_summary(self, figures: Row) -> None:
-        self._run.summary.update(dict(figures))
+        self._record(("summary", dict(figures)))
+
+    def _record(self, event: Event) -> None:
+        if self._courier:
+            self._events.append(event)
+            self._courier.send(event)
+        elif self._local:
+            with tolerated("W&B"):
+                self._local.play(event)
+
+    def _start_locally(self, mode: str) -> None:
+        (run := Run()).play(("start", self._arguments | {"mode": mode}))
+        self._local = run
+        if mode == "offline":
+            runs = shlex.quote(str(self._folder / "wandb"))
+            say_once(f"W&B is offline. To upload the runs: wandb login && wandb sync {runs}/offline-run-*")
+
+    def _close(self, status: int, *, asked: bool) -> None:
+        for event in (*self._tables, ("finish", status)):
+            self._record(event)
+        if not (courier := self._courier):
+            return
+        self._courier = None
+        if not (
+            reason := courier.close(0 if self._failed and not (courier.started and self._recovered) else FINISH_SECONDS)
+        ):
+            return
+        if not self._failed:
+            later = "Later jobs try again, without waiting." if asked else "This process now stays offline."
+            say_once(f"Warning: a run did not reach W&B ({reason}), and is kept here. {later}")
+        self._failed.append("late" if courier.started else "down")
+        with tolerated("W&B"):
+            self._start_locally("offline")
+        for event in self._events:
+            self._record(event)
+
+    @property
+    def _recovered(self) -> bool:
+        """For a server that has just started a run: whether it was only down before, and never hung afterwards."""
+        return "late" not in self._failed
+
+
+def _find_writable_folders(shared: Path) -> None:
+    """W&B stages tables and keeps logs under the home folder, which a cluster's nodes may not write to."""
+    shared.mkdir(parents=True, exist_ok=True)
+    for name, usual in {"DATA": "~/.local/share", "CACHE": "~/.cache", "CONFIG": "~/.config"}.items():
+        try:
+            folder = Path(os.environ.get(f"WANDB_{name}_DIR") or os.path.expanduser(f"{usual}/wandb"))
+            folder.mkdir(parents=True, exist_ok=True)
+            tempfile.TemporaryFile(dir=folder).close()
+        except OSError:
+            os.environ[f"WANDB_{name}_DIR"] = str(shared.absolute() / "wandb" / name.lower())

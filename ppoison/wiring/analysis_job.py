@@ -37,7 +37,7 @@ def run(composed: DictConfig) -> None:
     strongest, _ = planning.defense_parts(cfg | {"defense": cfg["defense"] | {"eps": max(strengths)}})
     if len(strengths) > 1 and not strongest.takes("eps"):
         raise UserError(f"defense={cfg['defense']['name']} has no strength to vary. Set defense.eps=0.")
-    if placement.wants_ranks(cfg["trainer"]):
+    if placement.wants_ranks(cfg["trainer"]) or placement.slurm_ranks() > 1:
         raise UserError("The analysis runs on one device. Train the victim first with trainer=ddp until=victim.")
 
     composed.defense.eps = max(strengths)

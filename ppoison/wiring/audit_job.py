@@ -20,11 +20,12 @@ from ppoison.auditing.findings import LABELS_ONLY, UNDEFENDED, Findings, Result,
 from ppoison.auditing.search import search
 from ppoison.errors import UserError
 from ppoison.experiment.plan import Plan
+from ppoison.models.programs import format_of
 from ppoison.reporting import verdict_page
-from ppoison.runtime import console
+from ppoison.runtime import console, slurm
 from ppoison.tracking import RunInfo
 from ppoison.wiring import LAUNCH, audit_field, cli, planning
-from ppoison.wiring.config import Config, flatten, resolve
+from ppoison.wiring.config import Config, for_tracking, resolve
 from ppoison.wiring.progress import Progress
 from ppoison.wiring.sources import leak
 
@@ -32,6 +33,8 @@ from ppoison.wiring.sources import leak
 def run(composed: DictConfig) -> None:
     console.quieten_libraries()
     cfg, hydra = resolve(composed), HydraConfig.get()
+    if slurm.ranks() > 1:
+        raise UserError("The audit launches its own jobs. Start it once, without srun, and add launcher=slurm.")
     with chdir(hydra.runtime.cwd):
         folder, overrides = Path(hydra.runtime.output_dir), list(hydra.overrides.task)
         jobs = _Jobs(folder, overrides, list(hydra.overrides.hydra))
@@ -102,7 +105,9 @@ def _content(cfg: Config, plan: Plan, found: Findings, skipped: list[str]) -> Co
     price, checkpoint = found.price(UNDEFENDED), plan.victim_checkpoint
     dataset, queries = (Path(str(cfg[group].get("path", cfg[group]["name"]))).name for group in ("dataset", "queries"))
     leaks = dict.fromkeys(leak(cfg, pool, plan.data.test.images) for pool in (plan.pool, plan.data.train.images))
-    advice = verdict.recommendation(found)
+    advice = verdict.recommendation(
+        found, "onnx" if checkpoint and format_of(checkpoint) in ("onnx", "script", "pt2") else "pt2"
+    )
     return {
         "model": checkpoint.name if checkpoint else f"{plan.victim.network.arch} on {dataset}",
         "dataset": dataset,
@@ -126,7 +131,7 @@ def _content(cfg: Config, plan: Plan, found: Findings, skipped: list[str]) -> Co
 def _log(cfg: Config, folder: Path, content: Config, picture: Path) -> None:
     group = os.environ.get(LAUNCH, folder.name)
     info = RunInfo(
-        f"audit {content['model']}", group, "audit", flatten(cfg), picture.parent, planning.folder(cfg, "outputs")
+        f"audit {content['model']}", group, "audit", for_tracking(cfg), picture.parent, planning.folder(cfg, "outputs")
     )
     with (tracker := planning.tracker(cfg)).open(info):
         keys = ("defense", "eps", "worst_acc", "honest_loss")

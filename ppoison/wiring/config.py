@@ -32,6 +32,11 @@ def flatten(node: Mapping[str, Any], prefix: str = "") -> Config:
     return flat
 
 
+def for_tracking(cfg: Config) -> Config:
+    """Both nested and under dotted keys. W&B's API can filter on the first only, and saved views use the second."""
+    return flatten(cfg) | cfg
+
+
 def without(node: Mapping[str, Any], keys: Collection[str]) -> Config:
     return {key: value for key, value in node.items() if key not in keys}
 

@@ -15,12 +15,16 @@ from ppoison.experiment.cached_training import Fitter
 from ppoison.experiment.plan import Plan
 from ppoison.runtime import console
 from ppoison.runtime.allocator import reuse_freed_memory
+from ppoison.runtime.memory import naming_the_remedy
 from ppoison.store.cache import Cache
 from ppoison.store.files import RESULT_VERSION, write_json
 from ppoison.tracking import RunInfo, Tracker
+from ppoison.tracking.base import tolerated
 from ppoison.wiring import LAUNCH, describe, placement, planning
-from ppoison.wiring.config import Config, flatten, resolve
+from ppoison.wiring.config import Config, for_tracking, resolve
 from ppoison.wiring.record import job_folder, recorded
+
+_SMALLER = "Lower dataset.size, attack.budget or the size of the networks, or free the device."
 
 
 def run(composed: DictConfig) -> Config:
@@ -33,7 +37,8 @@ def run(composed: DictConfig) -> Config:
         result = {"format_version": RESULT_VERSION} | describe.heading(cfg, plan) | figures
         name = "price.json" if cfg["until"] else "result.json"
         write_json(job_folder() / name, result | describe.settings(cfg, plan, fitter.training))
-        fitter.tracker.write_summary(result)
+        with tolerated("tracking"):
+            fitter.tracker.write_summary(result)
         cached = [stage for stage, event in fitter.cache.events.items() if not event["built"]]
         print(f"{describe.run_name(cfg)}: {describe.outcome(result, cached)}", flush=True)
         return result
@@ -60,7 +65,8 @@ def job(composed: DictConfig, job_type: str) -> Iterator[tuple[Config, Plan, Fit
     # Under hydra.job.chdir too, the user's paths and modules are relative to where the command was given.
     with chdir(hydra.runtime.cwd), recorded(cfg, list(hydra.overrides.task), multirun) as record:
         record["writes_result"] = job_type == "steal" and not cfg["until"]
-        plan = planning.plan(cfg)
+        with naming_the_remedy("reading the data and trying the networks", _SMALLER):
+            plan = planning.plan(cfg)
         if not plan.data.train.images.is_small:
             reuse_freed_memory(largest_mb=1)  # batches of large images would fragment the heap by hundreds of MB
         placement.check(cfg, plan.victim_training, multirun=multirun, launched_ranks=placement.slurm_ranks())
@@ -71,15 +77,14 @@ def job(composed: DictConfig, job_type: str) -> Iterator[tuple[Config, Plan, Fit
             record |= {
                 "device": str(training.device),
                 "threads": torch.get_num_threads(),
+                "threads_by_rank": training.team.gather(torch.get_num_threads()),
                 "stages": cache.events,
             }
-            config = flatten(cfg) | {
-                "attack.budget": plan.attack.options["budget"],
-                "defense.eps": float(cfg["defense"]["eps"]),
-            }
+            attack, defense = {"budget": plan.attack.options["budget"]}, {"eps": float(cfg["defense"]["eps"])}
+            config = for_tracking(cfg | {"attack": cfg["attack"] | attack, "defense": cfg["defense"] | defense})
             group = os.environ.get(LAUNCH, job_folder().name)
             info = RunInfo(
                 describe.run_name(cfg), group, job_type, config, job_folder(), planning.folder(cfg, "outputs")
             )
-            with tracker.open(info):
+            with tracker.open(info), naming_the_remedy("asking or scoring", _SMALLER):
                 yield cfg, plan, Fitter(cache, training, tracker)

@@ -10,6 +10,7 @@ from omegaconf import DictConfig, OmegaConf, open_dict
 
 from ppoison.errors import UserError
 from ppoison.runtime import console
+from ppoison.runtime.memory import naming_the_remedy
 from ppoison.store.files import write_json
 from ppoison.wiring import describe, placement, planning
 from ppoison.wiring.config import Config, resolve
@@ -65,7 +66,10 @@ def check_sweep(master: DictConfig) -> int | None:
             names.append(describe.run_name(cfg))
             placement.check(cfg, planning.defense_parts(cfg)[1], multirun=True, launched_ranks=ranks)
             if cfg["preflight"]:
-                planning.plan(cfg)
+                with naming_the_remedy(
+                    "reading the data and trying the networks", "Lower dataset.size, or their size."
+                ):
+                    planning.plan(cfg)
             bar.update()
     folder, layout = Path(master.hydra.sweep.dir), cast(Config, OmegaConf.to_container(master.hydra.sweep))
     if master.report and layout["subdir"] == "${hydra.job.num}":

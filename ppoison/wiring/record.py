@@ -1,8 +1,10 @@
 """A job's folder, and the record in it of how the job was set up and how it ended."""
 
+import json
 import os
 import platform
 import socket
+import threading
 import time
 import traceback
 from collections.abc import Iterator
@@ -16,9 +18,10 @@ from omegaconf import OmegaConf
 
 from ppoison import __version__
 from ppoison.errors import UserError
-from ppoison.runtime import console
+from ppoison.runtime import console, slurm
 from ppoison.store.files import atomic, write_json
-from ppoison.wiring import describe, placement
+from ppoison.store.hashing import digest
+from ppoison.wiring import LAUNCH, describe, placement
 from ppoison.wiring.config import Config
 from ppoison.wiring.progress import mark_ended
 
@@ -34,6 +37,9 @@ _PACKAGES = (
 )
 
 
+_POLL, _GRACE = 2, 20  # seconds
+
+
 def job_folder() -> Path:
     return Path(HydraConfig.get().runtime.output_dir)
 
@@ -41,14 +47,15 @@ def job_folder() -> Path:
 @contextmanager
 def recorded(cfg: Config, overrides: list[str], multirun: bool) -> Iterator[dict[str, Any]]:
     """Keep job.json up to date. A job that is killed outright leaves it at "running"."""
-    name, started = describe.run_name(cfg), time.perf_counter()
+    name, started, folder = describe.run_name(cfg), time.perf_counter(), job_folder()
     record: dict[str, Any] = {"name": name, "overrides": overrides, "status": "running"}
-    if not _is_first_process():
+    if rank := _rank():
         console.mute()
-        yield record
+        with _reported_to_the_first(folder, rank, record):
+            yield record
         return
-    folder = job_folder()
-    record |= {"host": os.environ.get("SLURMD_NODENAME", socket.gethostname()), "pid": os.getpid(), "cwd": os.getcwd()}
+    host = os.environ.get("SLURMD_NODENAME", socket.gethostname())
+    record |= {"host": host, "pid": os.getpid(), "cwd": os.getcwd()}
     for stale in ("result.json", "price.json"):  # an earlier job's, if the folder is used again
         (folder / stale).unlink(missing_ok=True)
     with atomic(folder / "config.yaml") as file:
@@ -56,26 +63,79 @@ def recorded(cfg: Config, overrides: list[str], multirun: bool) -> Iterator[dict
     versions = {"ppoison": __version__, "python": platform.python_version()}
     write_json(folder / "versions.json", versions | {package: metadata.version(package) for package in _PACKAGES})
     write_json(folder / "job.json", record)
+    ended = threading.Event()
+    if slurm.ranks() > 1 or placement.wants_ranks(cfg["trainer"]):
+        threading.Thread(target=_watch_the_others, args=(folder, record, ended), daemon=True).start()
     try:
         yield record
     except BaseException as error:
-        message = str(error) if isinstance(error, UserError) else f"{type(error).__name__}: {error}"
-        record |= {"status": "failed" if isinstance(error, Exception) else "interrupted", "error": message}
-        if not isinstance(error, UserError):
-            record["traceback"] = traceback.format_exc()  # Hydra shows only the first of a sweep's
+        # When another rank fails, all that this one sees is a closed connection.
+        record |= (others := None if isinstance(error, UserError) else _other_failure(folder)) or _failure(error)
         if multirun:
-            console.say(f"{name}: {record['status']}. {message}")
+            console.say(f"{name}: {record['status']}. {record['error']}")
         with suppress(UserError):  # a full disk must not hide the first error
             write_json(folder / "job.json", record)
+        if others:
+            raise UserError(others["error"]) from error
         raise
     else:
         write_json(folder / "job.json", record | {"status": "finished", "seconds": time.perf_counter() - started})
     finally:
+        ended.set()
         if multirun and record["status"] != "interrupted":
-            mark_ended(Path(HydraConfig.get().sweep.dir), HydraConfig.get().job.num)
+            mark_ended(Path(HydraConfig.get().runtime.cwd, HydraConfig.get().sweep.dir), HydraConfig.get().job.num)
 
 
-def _is_first_process() -> bool:
-    """Known before the ranks meet, so that even a bad config is recorded once."""
-    names = ("SLURM_PROCID",) if placement.slurm_ranks() > 1 else ("RANK", "LOCAL_RANK", "NODE_RANK")
-    return all(os.environ.get(name, "0") == "0" for name in names)
+def _failure(error: BaseException) -> dict[str, str]:
+    status = "failed" if isinstance(error, Exception) else "interrupted"
+    if isinstance(error, UserError):
+        return {"status": status, "error": str(error)}
+    # Hydra shows only the first traceback of a sweep's.
+    return {"status": status, "error": f"{type(error).__name__}: {error}", "traceback": traceback.format_exc()}
+
+
+@contextmanager
+def _reported_to_the_first(folder: Path, rank: int, record: dict[str, Any]) -> Iterator[None]:
+    """Hydra and submitit pass on the first rank's error only. This one writes job.json too, lest that be killed."""
+    try:
+        yield
+    except Exception as error:
+        with suppress(OSError, ValueError):
+            record = _read(folder / "job.json") or record
+        if record["status"] in ("running", "queued"):  # else the first rank has failed, and this is the echo
+            failure = _failure(error)
+            failure["error"] = f"On rank {rank}: {failure['error']}"
+            console.say(failure["error"], every_rank=True)
+            with suppress(UserError):
+                write_json(folder / f"{_attempt()}{rank}.json", failure)
+                write_json(folder / "job.json", record | failure)
+        raise
+
+
+def _watch_the_others(folder: Path, record: dict[str, Any], ended: threading.Event) -> None:
+    """The first rank could wait for a dead one for days, holding its GPU."""
+    while not ended.wait(_POLL):
+        if (failure := _other_failure(folder)) and not ended.wait(_GRACE):
+            write_json(folder / "job.json", record | failure)
+            console.say(f"Error: {failure['error']}")
+            os._exit(1)
+
+
+def _other_failure(folder: Path) -> dict[str, Any] | None:
+    return next((_read(path) for path in sorted(folder.glob(f"{_attempt()}*.json"), key=os.path.getmtime)), None)
+
+
+def _attempt() -> str:
+    """How the ranks' error files start. It keeps a requeued job from reading those of its last attempt."""
+    names = (LAUNCH, "SLURM_JOB_ID", "SLURM_STEP_ID", "SLURM_RESTART_COUNT", "TORCHELASTIC_RESTART_COUNT")
+    return f"error-{digest([os.environ.get(name) for name in names[slurm.ranks() > 1 :]])[:6]}-rank"
+
+
+def _read(path: Path) -> dict[str, Any]:
+    return json.loads(path.read_bytes())
+
+
+def _rank() -> int:
+    """Known before the ranks meet, so that even a bad config is recorded once. Only zero is sure to be exact."""
+    names = ("SLURM_PROCID",) if slurm.ranks() > 1 else ("RANK", "LOCAL_RANK", "NODE_RANK")
+    return next((rank for name in names if (rank := int(os.environ.get(name, 0)))), 0)

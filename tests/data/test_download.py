@@ -6,6 +6,7 @@ import io
 import shutil
 import tarfile
 import threading
+import time
 import zipfile
 from concurrent.futures import ThreadPoolExecutor
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
@@ -22,6 +23,8 @@ class Handler(BaseHTTPRequestHandler):
     def do_GET(self):
         server, wanted = self.server, self.headers.get("Range")
         server.requests.append((self.path, wanted))
+        if server.refusals:
+            return self.send_error(503) if server.refusals.pop() == 503 else time.sleep(1)
         if (content := server.files.get(self.path[1:])) is None:
             return self.send_error(404)
         start = int(wanted[6:-1]) if wanted and server.ranges else 0
@@ -39,6 +42,7 @@ def server(env, monkeypatch):
     monkeypatch.setenv("no_proxy", "127.0.0.1")
     with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server:
         server.files, server.requests, server.hang_up_after, server.ranges = {}, [], None, True
+        server.refusals = []
         server.env = dataclasses.replace(env, download=True, mirror=f"http://127.0.0.1:{server.server_port}")
         threading.Thread(target=server.serve_forever, args=(0.01,)).start()
         yield server
@@ -63,6 +67,12 @@ def archive(name, files):
                 info.size = len(content)
                 tar.addfile(info, io.BytesIO(content))
     return file.getvalue()
+
+
+def test_a_busy_or_silent_server_is_tried_again(server, tmp_path, monkeypatch):
+    monkeypatch.setattr("ppoison.data.download._TIMEOUT", 0.5)
+    server.refusals = ["silence", 503]
+    assert publish(server, "file", b"content").fetch(tmp_path, server.env).read_bytes() == b"content"
 
 
 def test_parallel_jobs_download_once(server, monkeypatch):

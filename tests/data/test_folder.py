@@ -138,10 +138,10 @@ FAULTS = {
     r"dark\.png.*would be black": lambda root: write(
         root / "train/cat/dark.png", Image.fromarray(pixels(0).astype(np.uint16))
     ),
-    "test_set, train_set hold the same subfolders": lambda root: [
-        (root / name).rename(root / f"{name}_set") for name in ("train", "test")
+    "one, two hold the same subfolders": lambda root: [
+        (root / old).rename(root / new) for old, new in (("train", "one"), ("test", "two"))
     ],
-    "no train folder": lambda root: shutil.rmtree(root / "train"),
+    "no train folder, beside learn": lambda root: (root / "train").rename(root / "learn"),
 }
 
 

@@ -1,7 +1,12 @@
 import pytest
 import torch
+from harness import call
 
+from ppoison import export
 from ppoison.data import MNIST, Environment, FashionMNIST, MNISTSample
+from ppoison.models import weights
+from ppoison.models.architectures import resnet20_padded
+from ppoison.runtime import console
 
 pytestmark = pytest.mark.real_data
 
@@ -47,3 +52,34 @@ def test_vgg16_takes_a_few_steps_at_224(project, real_data, dataset, queries, cl
     result = project.run(line).result
     assert (result["classes"], result["attacker.arch"], result["dataset.size"]) == (classes, "vgg16_bn", 224)
     assert result["l1_queries"] == pytest.approx(0.5, abs=1e-5)
+
+
+def test_a_published_onnx_model_is_served_and_exported(project, real_data):
+    line = f"paths.data={real_data} dataset=mnist queries=glyphs victim.checkpoint={real_data}/models/mnist.onnx"
+    outcome = project.run(f"{line} victim.mean=0 victim.std=1 defense=argmax honest.size=20 until=price", small=False)
+    assert outcome.read("price.json")[0]["victim_acc"] == 0.989
+    assert "defender_acc 0.9890" in call(export.main, [next(outcome.folder.iterdir()), "--out", "api.onnx"]).out
+
+
+def test_a_published_resnet_scores_alike_in_every_format(project, real_data):
+    path, x = real_data / "models/cifar10_resnet20.th", torch.rand(2, 3, 32, 32)
+    weights.load_whole(model := resnet20_padded(10).eval(), weights.read(path), path)
+    torch.export.save(
+        program := torch.export.export(model, (x,), dynamic_shapes=({0: torch.export.Dim.DYNAMIC},)), "m.pt2"
+    )
+    torch.jit.trace(model, x).save("m.ts")
+    torch.onnx.export(program, f="m.onnx")
+    line = f"paths.data={real_data} dataset=npz dataset.path=cifar10_sample.npz victim.trust=true until=victim"
+    line += " victim.mean=[0.485,0.456,0.406] victim.std=[0.229,0.224,0.225] queries.count=10"
+    for file in (f"{path} victim.arch=resnet20_padded", "m.pt2", "m.ts", "m.onnx"):
+        console.say_once.cache_clear()
+        assert "scores 91.80%" in project.run(f"{line} victim.checkpoint={file}", small=False).err
+
+
+def test_tripwire_stops_a_thief_with_letters_and_lets_honest_users_be(project, real_data):
+    line = f"paths.data={real_data} queries=npz queries.path=emnist_letters_10k.npz attack.budget=5000 victim.epochs=3"
+    line += " defense=tripwire surrogate.epochs=4 thief=wary attacker.epochs=3 honest.accounts=20"
+    result = project.run(line, small=False).result
+    assert (result["honest_alarms"], result["honest_loss"]) == (0, 0)
+    assert result["alarm_query"] < 300
+    assert result["attacker_acc"] < 0.85

@@ -132,15 +132,19 @@ class Odd(nn.Module):
     def forward(self, x):
         logits = self.head(self.norm(self.hidden(x.flatten(1))))
         if self.fault == "tuple" and self.training:
-            return logits, x
-        return logits.softmax(1) if self.fault == "softmax" else logits
+            return x, logits
+        if self.fault == "small":
+            return logits + torch.zeros(64, 1)[: len(x)]
+        return {"sigmoid": logits.sigmoid(), "detached": logits.detach()}.get(self.fault, logits)
 
 
 @pytest.mark.parametrize(
     ("line", "message"),
     [
-        ("+victim.arch_args.fault=softmax", "must give logits"),
-        ("+victim.arch_args.fault=tuple", "gives a tuple in training"),
+        ("+victim.arch_args.fault=sigmoid", "come out of a sigmoid"),
+        ("+victim.arch_args.fault=tuple", "gives (2, 784) in training"),
+        ("+victim.arch_args.fault=small", "fails on a batch of 256"),
+        ("+victim.arch_args.fault=detached", "cannot be trained"),
         ("attacker.batch_size=1", "BatchNorm needs a batch_size of 2"),
         ("attacker.arch=resnet18 +attacker.arch_args.depth=3", "arch_args do not suit resnet18"),
     ],

@@ -38,7 +38,7 @@ def make(case, eps, classes, dtype=torch.float32):
     node = node.get("defense", node) | dict(option.split("=") for option in options)
     torch.manual_seed(1)
     surrogate = nn.Sequential(nn.Linear(6, 8), nn.BatchNorm1d(8), nn.Dropout(), nn.Linear(8, classes)).to(dtype)
-    return part(node, ("eps", "gamma", "strengths", "training")).build(surrogate=surrogate, eps=eps)
+    return part(node, ("eps", "gamma", "strengths", "training", "audited")).build(surrogate=surrogate, eps=eps)
 
 
 def queries(classes, dtype=torch.float32):

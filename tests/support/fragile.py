@@ -4,6 +4,7 @@ import os
 import signal
 from collections import Counter
 
+import torch
 from torch import nn
 
 calls = Counter()
@@ -22,4 +23,13 @@ class Net(nn.Sequential):
         calls[moment] += bool(x.max() > x.min())  # not the blank images with which a network is tried out
         if os.environ.get("KILL_AT") == f"{moment}:{calls[moment]}":
             os.kill(os.getpid(), signal.SIGKILL)
+        return super().forward(x)
+
+
+class Second(Net):
+    """It fails on the second rank, once training has begun."""
+
+    def forward(self, x):
+        if torch.distributed.is_initialized() and torch.distributed.get_rank() == 1 and self.training:
+            raise OSError("this node's disk is gone")
         return super().forward(x)

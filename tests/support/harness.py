@@ -27,8 +27,10 @@ SMALL = {
     "surrogate.epochs": 1,
     "attacker.epochs": 1,
     "attacker.round_epochs": 1,
+    "honest.size": 20,
     "report": False,
 }
+SLURM = "hydra.launcher.gpus_per_node=null hydra.launcher.cpus_per_task=1 hydra.launcher.mem_gb=2"
 OFFLINE = {"data.download": False, "logger": "csv"}
 
 
@@ -95,11 +97,11 @@ class Project:
                 call(getattr(module, "main", lambda: module.cli.main(module.task, config)), arguments, outputs), ok
             )
 
-    def spawn(self, line="", *, prefix=(), small=True, ok=True, python=sys.executable, env=None):
+    def spawn(self, line="", *, command="run", prefix=(), small=True, ok=True, python=sys.executable, env=None):
         """In a process of its own."""
         arguments, outputs = self.arguments(line, small)
         done = subprocess.run(
-            [*prefix, python, "-m", "ppoison.run", *arguments],
+            [*prefix, python, "-m", f"ppoison.{command}", *arguments],
             cwd=self.folder,
             env={**os.environ, **(env or {})},
             capture_output=True,

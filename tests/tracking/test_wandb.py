@@ -23,7 +23,10 @@ def test_each_job_is_one_run_and_a_missing_login_goes_offline(project):
     outcome = project.spawn("-m logger=wandb defense.eps=0,0.9")
     # Nothing but ppoison's own notices and progress bars reaches the console.
     notices = [line for line in outcome.err.splitlines() if line.strip() and not re.search(r"\[\d\d:\d\d", line)]
-    assert all(line.startswith(("2 jobs in", "Running on cpu", "W&B is offline")) for line in notices)
+    assert all(
+        line.startswith(("2 jobs in", "Running on cpu", "W&B is offline", "The victim scores", "job "))
+        for line in notices
+    )
     assert outcome.err.count("wandb sync") == 1
     assert len(outcome.out.splitlines()) == 2
 
@@ -31,7 +34,8 @@ def test_each_job_is_one_run_and_a_missing_login_goes_offline(project):
     assert [run["name"] for run in runs] == [f"mnist_sample mad={eps} knockoff seed=0" for eps in (0, 0.9)]
     for run, result in zip(runs, outcome.results, strict=True):
         assert (run["state"], run["config"]["attack.budget"]) == ("finished", 100)
-        assert all(run["summary"][key] == pytest.approx(value) for key, value in result.items() if "." not in key)
+        assert run["config"]["attack"]["budget"] == 100  # nested too, which is what W&B's API can filter on
+        assert all(run["summary"].get(key) == pytest.approx(value) for key, value in result.items() if "." not in key)
         records = [json.loads(line) for line in inspect_run(run["file"]).splitlines()]
         assert records[1]["run"]["run_group"] == next(outcome.folder.glob("2*")).name
         axes = {
@@ -64,6 +68,8 @@ def test_online_without_a_login_is_refused(project):
 
 
 def test_a_login_is_found_in_netrc(tmp_path):
+    assert not logged_in()
+    (tmp_path / "netrc").write_text("default login anonymous password me@example.invalid")
     assert not logged_in()
     (tmp_path / "netrc").write_text(f"machine api.wandb.ai login user password {'0' * 40}")
     assert logged_in()

@@ -7,10 +7,11 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import torch
-from harness import wandb_runs
+from harness import ROOT, SLURM, call, wandb_runs
+
+from ppoison import report
 
 SWEEP = "-m defense.eps=0,0.5,0.9 seed=0,1 threads=1"
-SLURM = "hydra.launcher.gpus_per_node=null hydra.launcher.cpus_per_task=1 hydra.launcher.mem_gb=2"
 LOOPBACK = {"GLOO_SOCKET_IFNAME": "lo"}
 # 256 and 128 images make full batches, which two ranks share evenly.
 DDP = "logger=wandb trainer.accelerator=cpu dataset.train_limit=256 attack.budget=128"
@@ -70,12 +71,25 @@ def test_slurm_gives_a_serial_sweeps_figures(project):
 @pytest.mark.xdist_group("cluster")
 @pytest.mark.parametrize("starter", ["srun", "submitit"])
 def test_ddp_across_two_nodes(project, starter):
+    del os.environ["OMP_NUM_THREADS"]
     if starter == "srun":
-        outcome = project.spawn(f"{DDP} trainer=ddp", prefix=["srun", "--nodes=2", "--ntasks-per-node=1"], env=LOOPBACK)
+        outcome = project.spawn(DDP, prefix=["srun", "-N", "2", "-n", "2"], env=LOOPBACK)
     else:
         nodes = "hydra.launcher.nodes=2 hydra.launcher.tasks_per_node=1"
-        outcome = project.spawn(f"-m {DDP} launcher=slurm_ddp {SLURM} {nodes}", env=LOOPBACK)
+        outcome = project.spawn(f"-m {DDP} launcher=slurm_ddp {SLURM} {nodes} threads=2", env=LOOPBACK)
+    assert outcome.read("job.json")[0]["threads_by_rank"] == ([1, 1] if starter == "srun" else [2, 2])
     check_ddp(project, outcome, "")
+
+
+@pytest.mark.slurm
+@pytest.mark.xdist_group("cluster")
+def test_an_error_on_the_second_rank_reaches_the_report(project):
+    nodes = "hydra.launcher.nodes=2 hydra.launcher.tasks_per_node=1"
+    env = LOOPBACK | {"PYTHONPATH": str(ROOT / "tests/support")}
+    line = f"-m trainer.accelerator=cpu launcher=slurm_ddp {SLURM} {nodes} victim.arch=fragile.Second report=true"
+    outcome = project.spawn(line, env=env, ok=False)
+    assert outcome.read("job.json")[0]["error"] == "On rank 1: OSError: this node's disk is gone"
+    assert "disk is gone" in call(report.main, [outcome.folder]).out
 
 
 def slurm(*command):

@@ -1,0 +1,85 @@
+"""Plays a job's events into a W&B run. As a program, it is the courier that takes them to a server.
+
+The courier is a process of its own, since that is the only way to bound every wait inside W&B's client.
+"""
+
+import os
+import pickle
+import sys
+from types import ModuleType
+from typing import Any
+
+# ("start", arguments of wandb.init), ("point", stage, row), ("table", name, rows), ("picture", name, path),
+# ("summary", figures) and ("finish", exit code).
+Event = tuple[Any, ...]
+
+FINISH_SECONDS = 15
+DELIVERED = "delivered"
+
+
+def client() -> ModuleType:
+    """The wandb package, which takes a second to import."""
+    os.environ.setdefault("WANDB_ERROR_REPORTING", "false")
+    import wandb
+
+    return wandb
+
+
+class Run:
+    def __init__(self) -> None:
+        self.wandb, self.axes = client(), set[str]()
+
+    def play(self, event: Event) -> None:
+        getattr(self, f"_{event[0]}")(*event[1:])
+
+    def _start(self, arguments: dict[str, Any]) -> None:
+        waits = {"init_timeout": FINISH_SECONDS, "finish_timeout": FINISH_SECONDS, "finish_timeout_raises": True}
+        settings = self.wandb.Settings(silent=True, console="off", **waits)
+        self.run = self.wandb.init(reinit="create_new", settings=settings, **arguments)
+
+    def _point(self, stage: str, row: dict[str, Any]) -> None:
+        if stage not in self.axes:
+            self.axes.add(stage)
+            self.run.define_metric(f"{stage}/*", step_metric=f"{stage}/{next(iter(row))}")
+        self.run.log({f"{stage}/{name}": each for name, each in row.items()})
+
+    def _table(self, name: str, rows: list[dict[str, Any]]) -> None:
+        from PIL import Image
+
+        def cell(value: Any) -> Any:
+            if not hasattr(value, "shape"):
+                return value
+            return self.wandb.Image(Image.fromarray(value[..., 0] if value.shape[2] == 1 else value))
+
+        columns = list(dict.fromkeys(key for row in rows for key in row))
+        data = [[cell(row.get(column)) for column in columns] for row in rows]
+        self.run.log({name: self.wandb.Table(columns=columns, data=data, allow_mixed_types=True)})
+
+    def _picture(self, name: str, path: str) -> None:
+        self.run.log({name: self.wandb.Image(path)})
+
+    def _summary(self, figures: dict[str, Any]) -> None:
+        self.run.summary.update(figures)
+
+    def _finish(self, status: int) -> None:
+        self.run.finish(exit_code=status)
+
+
+def _deliver() -> None:
+    """Events come in on stdin. The run's address goes out, then `DELIVERED` or what went wrong."""
+    answers, sys.stdout = sys.stdout, sys.stderr
+    try:
+        run = Run()
+        run.play(pickle.load(sys.stdin.buffer))
+        print(f"started {run.run.project_url}", file=answers, flush=True)
+        while (event := pickle.load(sys.stdin.buffer))[0] != "finish":
+            run.play(event)
+        run.play(event)
+        print(DELIVERED, file=answers, flush=True)
+    except Exception as error:
+        print(" ".join(f"{type(error).__name__}: {error}".split())[:200], file=answers, flush=True)
+    os._exit(0)  # W&B's own teardown can wait for ever; its service ends with this process
+
+
+if __name__ == "__main__":
+    _deliver()

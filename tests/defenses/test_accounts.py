@@ -1,0 +1,191 @@
+"""The defenses that watch accounts: one contract for all, and each statistic against an independent computation."""
+
+import copy
+import io
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+import torch
+from scipy import linalg, stats
+from torch import nn
+
+from ppoison import DefendedModel
+from ppoison.defenses import DADD, PRADA, Argmax, Tripwire
+from ppoison.defenses.prada import shapiro_wilk
+from ppoison.errors import UserError
+
+K = 4
+KINDS = ["tripwire", "prada", "dadd"]
+
+
+def honest(count, seed):
+    """Class k is a bright row k, in noise."""
+    rng = torch.Generator().manual_seed(seed)
+    x = 0.3 * torch.rand(count, 1, K, 8, generator=rng)
+    x[torch.arange(count), 0, torch.randint(K, (count,), generator=rng)] += 0.6
+    return x
+
+
+def foreign(count, seed):
+    """Noise, and near copies of it, as a Jacobian attack makes them."""
+    rng = torch.Generator().manual_seed(seed)
+    x = torch.rand(count, 1, K, 8, generator=rng)
+    x[1::2] = (x[:-1:2] + 0.02 * torch.randn(count // 2, 1, K, 8, generator=rng)).clamp(0, 1)
+    return x
+
+
+def rows(fakes=False):
+    layer = nn.Linear(8 * K, K + fakes, bias=False)
+    layer.weight.data[:K] = torch.eye(K).repeat_interleave(8, 1)
+    layer.weight.data[K:] = 0.45
+    return nn.Sequential(nn.Flatten(), layer)
+
+
+def served(kind, **options):
+    torch.manual_seed(0)
+    victim = rows()
+    makers = {"tripwire": lambda: Tripwire(rows(True), **options), "dadd": lambda: DADD(victim, window=32, **options)}
+    defense = makers.get(kind, lambda: PRADA(**options))()
+    known, held_out = honest(1000, 1), honest(1000, 2)
+    with torch.no_grad():
+        defense.learn([(known, victim(known).softmax(1))])
+        defense.calibrate([defense.evidence(held_out, victim(held_out).softmax(1))], accounts=8, queries=1000)
+    return DefendedModel(victim, defense)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_only_the_thiefs_account_alarms_and_its_answers_stop_being_true(kind):
+    api, good, bad = served(kind), honest(600, 3), foreign(600, 4)
+    mixed = api(torch.stack([good, bad], 1).flatten(0, 1), ["ann", 7] * 600)
+    (alarm,) = api.defense.alarms().values()
+    assert list(api.defense.alarms()) == [7]
+    assert api.defense.accounts()["ann"].queries == 600
+    assert torch.equal(mixed[::2].argmax(1), api.victim(good).argmax(1))
+    true = mixed[1::2].argmax(1) == api.victim(bad).argmax(1)
+    assert true[: alarm - 1].all()
+    assert true[alarm:].float().mean() < 0.45
+    assert (mixed.sum(1) - 1).abs().max() < 1e-5
+
+    api.defense.reset(7)
+    assert torch.equal(api(good, 7).argmax(1), api.victim(good).argmax(1))
+    watcher = served(kind, watch_only=True)
+    assert torch.equal(watcher(bad, 7).argmax(1), api.victim(bad).argmax(1))
+    assert watcher.defense.alarms() == {7: alarm}
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_batching_threads_and_a_restart_change_no_accounts_answers(kind):
+    streams = {name: torch.cat([honest(150, name), foreign(300, name)]) for name in range(4)}
+    whole = served(kind)
+    expected = {name: whole(x, name) for name, x in streams.items()}
+    assert len(whole.defense.alarms()) == 4
+
+    def send(api, name, x):
+        return torch.cat([api(piece, name) for piece in x.split(1 + 12 * name)])
+
+    first, second = served(kind), served(kind)
+    with ThreadPoolExecutor(4) as pool:
+        early = list(pool.map(lambda name: send(first, name, streams[name][:170]), streams))
+        torch.save(first.state_dict(), file := io.BytesIO())
+        second.defense.reference = {}
+        second.load_state_dict(torch.load(io.BytesIO(file.getvalue()), weights_only=True))
+        second = copy.deepcopy(second)
+        late = list(pool.map(lambda name: send(second, name, streams[name][170:]), streams))
+    for name in streams:
+        torch.testing.assert_close(torch.cat([early[name], late[name]]), expected[name])
+    assert second.defense.accounts() == whole.defense.accounts()
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_threads_on_one_account_lose_no_query(kind):
+    api = served(kind)
+    with ThreadPoolExecutor(8) as pool:
+        list(pool.map(lambda x: api(x, "shared"), honest(400, 5).split(5)))
+    assert api.defense.accounts()["shared"].queries == 400
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_state_is_bounded_and_a_flood_of_accounts_erases_no_alarm(kind):
+    def size():
+        torch.save(api.defense.get_extra_state()["ledger"], file := io.BytesIO())
+        return len(file.getvalue())
+
+    api = served(kind, most_accounts=3)
+    api(foreign(600, 4), "thief")
+    api(honest(20, 3), torch.arange(20))
+    assert list(api.defense.accounts()) == [17, 18, 19, "thief"]
+    api.defense.reference["threshold"] = float("inf")
+    api(honest(3200, 6), 19)
+    before = size()
+    api(honest(6400, 7), 19)
+    assert size() <= 1.01 * before
+
+
+def test_a_defense_that_watches_nobody_takes_an_account_too():
+    api, x = DefendedModel(rows(), Argmax()), honest(5, 0)
+    assert torch.equal(api(x, "ann"), api(x))
+
+
+def test_misuse_is_named():
+    with pytest.raises(UserError, match="no threshold yet"):
+        DefendedModel(rows(), PRADA())(honest(2, 0))
+    api = served("prada")
+    for account, message in [(["a"], "1 accounts for 2 queries"), (1.5, "string or a whole number")]:
+        with pytest.raises(UserError, match=message):
+            api(honest(2, 0), account)
+    with pytest.raises(UserError, match="no account 'ann'"):
+        api.defense.reset("ann")
+
+
+@pytest.mark.parametrize("count", [6, 11, 12, 100, 1000])
+def test_shapiro_wilk_agrees_with_scipy(count):
+    rng = np.random.default_rng(count)
+    samples = [rng.normal(size=count), rng.exponential(size=count + 3), rng.integers(0, 3, count).astype(float)]
+    padded = np.stack([np.pad(each, (1005 - len(each), 0), constant_values=np.nan) for each in samples])
+    assert shapiro_wilk(torch.from_numpy(padded)).tolist() == pytest.approx(
+        [stats.shapiro(s)[0] for s in samples], abs=1e-6
+    )
+
+
+def test_prada_follows_its_papers_algorithm():
+    api, x = served("prada"), torch.cat([honest(150, 3), foreign(150, 4)])
+    y = api.victim(x).softmax(1)
+    kept, own, limits, distances, expected = {}, {}, {}, [], []
+    for image, label in zip((255 * x.flatten(1)).round().double().numpy() / 255, y.argmax(1).tolist(), strict=True):
+        if label not in kept:
+            kept[label], own[label], limits[label] = [image], [0.0], 0.0
+            continue
+        distances.append(least := min(np.linalg.norm(image - other) for other in kept[label]))
+        if least > limits[label]:
+            kept[label].append(image)
+            own[label].append(least)
+            limits[label] = max(limits[label], np.mean(own[label]) - np.std(own[label]))
+        if len(distances) >= 100 and len(distances) % 10 == 0:
+            usual = [each for each in distances if abs(each - np.mean(distances)) <= 3 * np.std(distances)]
+            expected.append(1 - stats.shapiro(usual)[0])
+    suspicion = api.defense.suspicion({}, api.defense.evidence(x, y))
+    assert suspicion[suspicion != 0].tolist() == pytest.approx(expected, abs=1e-6)
+
+
+@torch.no_grad()
+def test_dadd_gives_the_weighted_frechet_distance():
+    api, known, x = served("dadd"), honest(1000, 1), torch.cat([honest(20, 3), foreign(12, 4)])
+    theirs, ours, expected = api.victim(known).argmax(1), api.victim(x).argmax(1), 0
+    for label in ours.unique():
+        a, b = (each.flatten(1).double().numpy() for each in (known[theirs == label], x[ours == label]))
+        root = linalg.sqrtm(np.cov(a.T))
+        cross = np.sqrt(np.linalg.eigvalsh(root @ np.cov(b.T) @ root).clip(0)).sum()
+        expected += (
+            len(b) / 32 * (((a.mean(0) - b.mean(0)) ** 2).sum() + np.trace(np.cov(a.T) + np.cov(b.T)) - 2 * cross)
+        )
+    suspicion = api.defense.suspicion({}, api.defense.evidence(x, api.victim(x).softmax(1)))
+    assert suspicion.tolist() == pytest.approx([0] * 31 + [expected], rel=2e-3)
+
+
+def test_tripwires_decoys_ignore_the_victim_cover_the_classes_and_survive_noise():
+    defense, x = served("tripwire").defense, foreign(2000, 4)
+    one, other = (defense.decoys(x, torch.rand(2000, K), range(2000)).argmax(1) for _ in range(2))
+    assert torch.equal(one, other)
+    assert one.bincount().min() > 100
+    assert (one[::2] == one[1::2]).float().mean() > 0.8

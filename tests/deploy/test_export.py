@@ -1,0 +1,135 @@
+"""What is exported is what the job measured."""
+
+import json
+import shutil
+import subprocess
+import sys
+
+import bars
+import programs
+import pytest
+import torch
+from bars import NPZ, SERVED
+from harness import ROOT, call
+
+from ppoison import export, load_defended
+from ppoison.deploy import graphs
+from ppoison.errors import UserError
+
+X = torch.from_numpy(bars.IMAGES)[:, None] / 255
+QUICK = "surrogate.epoch_steps=3 honest.accounts=2 honest.queries=200"
+
+# Each prints the accuracy and the mean L1, with nothing imported but its runtime.
+READERS = {
+    "pt2": """import torch
+sys.modules["ppoison"] = None
+api = torch.export.load("api.pt2").module()
+run = lambda x: api(torch.from_numpy(x)).detach().numpy()""",
+    "onnx": """sys.modules.update(dict.fromkeys(["torch", "onnx", "ppoison"]))
+import onnxruntime
+session = onnxruntime.InferenceSession("api.onnx")
+run = lambda x: session.run(None, {"images": x})[0]""",
+}
+SCORING = """import numpy as np
+data = np.load("expected.npz")
+answers = np.concatenate([run(data["x"][:1]), run(data["x"][1:])])
+print((answers.argmax(1) == data["labels"]).mean(), abs(answers - data["clean"]).sum(1).mean())"""
+
+
+@pytest.fixture(autouse=True)
+def scene(tmp_path):
+    bars.lay_out(tmp_path)
+
+
+def job(project, line):
+    outcome = project.run(line)
+    return next(outcome.folder.rglob("job.json")).parent
+
+
+def exported(folder, out, *flags):
+    outcome = call(export.main, [folder, "--out", out, *flags])
+    assert outcome.code == 0, outcome.err
+    return outcome.out
+
+
+@pytest.mark.parametrize("suffix", ["pt2", pytest.param("onnx", marks=pytest.mark.slow)])
+def test_mad_gives_the_jobs_figures_with_only_its_runtime(project, suffix):
+    import numpy as np
+
+    folder = job(project, f"{NPZ} {SERVED} surrogate.arch=small_cnn defense.eps=0.98 victim.std=1.5")
+    assert "matches the job" in exported(folder, f"api.{suffix}")
+    np.savez("expected.npz", x=X, labels=bars.LABELS, clean=bars.trained()(X / 1.5).softmax(1).detach())
+    code = f"import sys\n{READERS[suffix]}\n{SCORING}"
+    printed = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout
+    result = json.loads((folder / "result.json").read_text())
+    assert list(map(float, printed.split())) == pytest.approx([result["defender_acc"], result["l1_test"]], abs=1e-5)
+    assert result["defender_acc"] < 1
+
+
+@pytest.mark.parametrize("defense", ["mad_random", "modelguard_s", "grad2", "dadd", "tripwire"])
+def test_a_defense_with_no_graph_comes_out_whole(project, defense):
+    folder = job(project, f"{NPZ} {SERVED} defense={defense} {QUICK} until=price")
+    assert "--out api.pt," in call(export.main, [folder, "--out", "api.pt2"]).err
+    exported(folder, "api.pt")
+    with pytest.raises(UserError, match="trust=True"):
+        load_defended("api.pt")
+    from_job = load_defended(folder)
+    shutil.rmtree("cache")
+    answers, x = [], torch.cat([X, torch.rand(400, 1, 22, 22)])
+    for api in (from_job, load_defended("api.pt", trust=True)):
+        torch.manual_seed(0)
+        answers.append(api(x, "ann"))
+    assert torch.equal(*answers)
+
+
+def test_the_copy_is_the_one_that_was_scored(project):
+    folder = job(project, f"{NPZ} {SERVED} defense=none thief=plenty attacker.epoch_steps=3")
+    exported(folder, "copy.pt2", "--copy")
+    accuracy = (graphs.read_pt2("copy.pt2")(X).argmax(1).numpy() == bars.LABELS).mean()
+    assert accuracy == json.loads((folder / "result.json").read_text())["attacker_acc"]
+
+
+def test_nothing_is_written_unless_it_is_the_jobs_model(project):
+    def refusal(folder, out="api.pt"):
+        outcome = call(export.main, [folder, "--out", out])
+        assert (outcome.code, list(project.folder.glob("*api*"))) == (1, [])
+        return outcome.err
+
+    folder = job(project, f"{NPZ} {SERVED}")
+    assert "must end in" in refusal(folder, "api.txt")
+    assert "It holds 1 jobs" in refusal(folder.parent)
+    assert "the victim's own file" in refusal(folder, "net.pt")
+    result = json.loads((path := folder / "result.json").read_text())
+    for change, message in [({"l1_test": 0.3}, "the job had 0.3000"), ({"defender_digest": "0"}, "not the networks")]:
+        path.write_text(json.dumps(result | change))
+        assert message in refusal(folder)
+    torch.save(bars.Net().state_dict(), "net.pt")
+    assert "victim.checkpoint_content has changed" in refusal(folder)
+    folder = job(project, f"{NPZ} until=price")
+    shutil.rmtree("cache")
+    assert "The job's victim is not in" in refusal(folder)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["onnx", "onnx, batch 5, probabilities", "pt2", "pt2, batch 4", "script"])
+def test_a_whole_model_goes_out_as_it_came_in(project, name):
+    folder = job(project, f"{programs.serving(project.folder, name)} defense=reverse_sigmoid until=price")
+    exported(folder, "api.onnx")
+    exported(folder, "api.pt")
+    api = load_defended("api.pt", trust="onnx" not in name)
+    for count in (1, 7):
+        torch.testing.assert_close(graphs.read_onnx("api.onnx")(X[:count]), api(X[:count]), atol=1e-4, rtol=0)
+    assert call(export.main, [folder, "--out", "api.pt2"]).code == (name != "pt2")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("suffix", ["pt2", "onnx"])
+def test_every_defense_with_a_graph_is_exported(project, suffix):
+    for defense in ("none", "argmax", "topk", "rounding", "mad_argmax", "modelguard_w"):
+        folder = job(project, f"{NPZ} {SERVED} defense={defense} until=price")
+        assert "matches the job" in exported(folder, f"api.{suffix}"), defense
+
+
+def test_a_released_jobs_folder_is_exported(project):
+    shutil.copytree(ROOT / "tests/fixtures/format_1/project", project.folder, dirs_exist_ok=True)
+    assert "defender_acc" in exported(project.folder / "sweep/2", "api.pt")

@@ -1,0 +1,164 @@
+"""A model that the user brings: in each format, and with each fault that must not pass in silence."""
+
+import shlex
+import sys
+
+import bars
+import numpy as np
+import programs
+import pytest
+import torch
+from bars import NPZ, SERVED
+
+from ppoison.data import TensorImages
+from ppoison.errors import UserError
+from ppoison.models import NetworkSpec, predict, weights
+from ppoison.models.programs import ProgramSpec
+
+PIXELS = torch.from_numpy(bars.IMAGES)[:, None]
+
+
+@pytest.fixture(autouse=True)
+def scene(tmp_path):
+    bars.lay_out(tmp_path)
+
+
+@pytest.mark.parametrize("name", programs.FILES)
+def test_each_format_gives_the_models_own_posteriors(tmp_path, name):
+    file, write, runs_code = programs.FILES[name]
+    write(tmp_path / file)
+
+    def load(trust):
+        return ProgramSpec("lenet", (1, 22, 22), bars.K, [0], [1], file=tmp_path / file, trust=trust).blank()
+
+    torch.testing.assert_close(predict(load(runs_code), TensorImages(PIXELS)), bars.trained()(PIXELS / 255).softmax(1))
+    if runs_code:
+        with pytest.raises(UserError, match=r"can run code.*victim\.trust=true"):
+            load(False)
+
+
+def test_a_served_victim_needs_only_test_images(project):
+    bars.lay_out(project.folder, train=False)
+    line = programs.serving(project.folder, "onnx, batch 5, probabilities")
+    outcome = project.run(line)
+    assert (outcome.result["victim_acc"], outcome.result["test_size"]) == (1, 88)
+    assert outcome.result["l1_test"] == pytest.approx(0.5, abs=1e-5)
+    assert "The victim scores 100.00% on 88 test images." in outcome.err
+    assert "only test images" in project.refused(f"{line} thief=seeds")
+    assert "learns from training images" in project.refused(f"{line} defense=tripwire")
+    assert "Add one, or victim.checkpoint" in project.refused(NPZ)
+
+
+def test_a_file_that_does_not_suit_is_named(project, monkeypatch):
+    line = programs.serving(project.folder, "onnx")
+    assert "takes inputs of ['any', 1, 22, 22]" in project.refused(f"{line} dataset.size=28")
+    assert "last linear layer, and finds none" in project.refused(f"{line} defense=dadd")
+    (path := project.folder / "net.onnx").write_bytes(path.read_bytes()[:900])
+    assert "net.onnx cannot be loaded" in project.refused(line)
+    monkeypatch.setitem(sys.modules, "onnxruntime", None)
+    assert 'pip install ".[onnx]"' in project.refused(line)
+
+
+def test_the_order_that_fits_is_given_and_works(project):
+    bars.save_images(project.folder / "numbered", lambda number, label: f"{label}/{number}.png")
+    line = f"dataset=folder dataset.path=numbered dataset.size=22 dataset.channels=1 dataset.test_share=1 {SERVED}"
+    outcome = project.run(f"-m {line} report=true")
+    warning = outcome.result["victim_warning"]
+    assert outcome.result["victim_acc"] == pytest.approx(2 / 11)
+    assert "100.0% with its classes in another order" in warning
+    assert "another order" in next(outcome.folder.rglob("index.html")).read_text()
+    result = project.run([*line.split(), *shlex.split(warning.partition("add ")[2])]).result
+    assert (result["victim_acc"], result["victim_warning"]) == (1, None)
+
+
+def test_a_victim_near_chance_draws_a_warning_with_the_scaling_that_fits(project):
+    warning = project.run(f"{NPZ} victim.arch=bars.Net victim.checkpoint=net.pt victim.std=100").result[
+        "victim_warning"
+    ]
+    assert "near chance" in warning
+    assert "victim.mean=[0] victim.std=[1]" in warning
+
+
+def test_a_network_that_loads_its_own_weights_gives_the_thief_nothing(project):
+    outcome = project.run(f"{NPZ} {SERVED} +victim.arch_args.loads=net.pt attack.budget=2 attacker.lr=1e-6")
+    assert outcome.result["attacker_acc"] < 0.4
+    assert "loads its own weights" in outcome.err
+
+
+GOOD = bars.trained().state_dict()
+BAD = {name: each.flip(0) for name, each in GOOD.items()}
+
+
+def under(prefix, state):
+    return {f"{prefix}.{name}": each for name, each in state.items()}
+
+
+@pytest.mark.parametrize(
+    ("content", "choice", "said"),
+    [
+        ({"state_dict": GOOD, "state_dict_ema": BAD}, None, "also holds state_dict_ema"),
+        ({"state_dict": BAD, "state_dict_ema": GOOD}, "state_dict_ema", "also holds state_dict"),
+        ({"model": BAD, "ema": {"module": GOOD}}, "ema.module", "also holds model"),
+        ({"state_dict": under("net", BAD) | under("ema", GOOD)}, "ema", ""),
+        (GOOD | under("ema", BAD), None, "also holds weights under ema."),
+        ({"teacher": GOOD, "best": torch.tensor(0.9), "optimizer": {"state": {0: BAD}, "param_groups": []}}, None, ""),
+        (
+            GOOD | {"criterion.weight": torch.ones(3), "step": torch.tensor(1), "fc.total_ops": torch.ones(1)},
+            None,
+            "passing",
+        ),
+    ],
+)
+def test_the_served_weights_are_named_and_can_be_chosen(tmp_path, capsys, content, choice, said):
+    torch.save(content, path := tmp_path / "mine.pt")
+    weights.load_whole(network := bars.Net(), weights.read(path, choice), path)
+    torch.testing.assert_close(network.state_dict(), GOOD)
+    assert said in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("content", "choice", "message"),
+    [
+        ({"student": GOOD, "teacher": BAD}, None, "several sets of weights: student, teacher"),
+        (under("net", GOOD) | under("ema", BAD), None, "more than once.*victim.weights"),
+        ({"state_dict": GOOD}, "ema", "Choose one of: state_dict"),
+        (GOOD | {"fc2.weight": torch.ones(3, 3)}, None, "unexpected: fc2.weight"),
+    ],
+)
+def test_a_doubtful_checkpoint_is_refused(tmp_path, content, choice, message):
+    torch.save(content, path := tmp_path / "mine.pt")
+    with pytest.raises(UserError, match=message):
+        weights.load_whole(bars.Net(), weights.read(path, choice), path)
+
+
+class Scaled(bars.Net):
+    """Opacus has no per-sample gradient for a bare parameter beside a layer, as in ConvNeXt."""
+
+    def __init__(self, num_classes):
+        super().__init__(num_classes)
+        self.scale = torch.nn.Parameter(torch.ones(1))
+
+    def forward(self, x):
+        return self.fc(x.flatten(1).mul_(1)).mul_(self.scale)
+
+
+def test_dp_sgd_tries_a_step_first(project):
+    assert "cannot take a training step" in project.refused(f"{NPZ} victim.arch=test_own_models.Scaled defense=dp_sgd")
+
+
+@pytest.mark.slow
+def test_timm_and_hugging_face_classifiers_work_by_import_path(project):
+    import transformers
+
+    sizes = {"depths": [1], "hidden_sizes": [8], "embedding_size": 8}
+    for arch, args in {
+        "timm.create_model": {"model_name": "test_resnet"},
+        "transformers.ResNetForImageClassification": sizes,
+    }.items():
+        assert NetworkSpec(arch, (1, 22, 22), 7, arch_args=args).blank()(PIXELS / 255).shape == (88, 7)
+    model = transformers.ResNetForImageClassification(transformers.ResNetConfig(num_labels=bars.K, **sizes)).eval()
+    model.save_pretrained("theirs")
+    np.savez("bars.npz", x_test=bars.IMAGES, y_test=bars.LABELS)
+    outcome = project.run(f"{NPZ} {bars.PLAIN} victim.checkpoint=theirs defense=none")
+    bits = torch.special.entr(model(PIXELS.repeat(1, 3, 1, 1) / 255).logits.softmax(1)).sum(1).mean() / np.log(2)
+    assert outcome.result["entropy_test"] == pytest.approx(bits.item(), abs=1e-5)
