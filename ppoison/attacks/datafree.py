@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from ppoison.api.blackbox import BlackBox
 from ppoison.attacks.base import Attack, Thief
 from ppoison.attacks.held import MEMORY_MB, allocate
+from ppoison.attacks.wary import Lookout
 from ppoison.data import TensorImages, TransferSet
 from ppoison.data.images import to_float, to_uint8
 from ppoison.store.hashing import seeded
@@ -39,21 +40,24 @@ class DataFree(Attack):
         small = torch.empty(len(pixels), shape[0], _SIDE, _SIDE, dtype=torch.uint8)
         with seeded(thief.seed, "datafree"), torch.enable_grad():
             painter = _placed(_generator(shape[0]), device)
-            duel = None
-            for start in range(0, len(pixels), _BATCH):
+            duel, lookout, stop = None, Lookout(api) if thief.watched and not self.subversions else None, 0
+            while (start := stop) < len(pixels):
                 drawn = painter(torch.randn(_BATCH, _NOISE, device=device))
                 stop = min(start + _BATCH, len(pixels))
                 x = drawn.detach()[: stop - start]
                 small[start:stop] = to_uint8(x)
                 pixels[start:stop] = to_uint8(F.interpolate(x, shape[1:], mode="bilinear"))
-                heard = self.ask(api, TensorImages(pixels[start:stop]), thief.seed)
+                new = pixels[start:stop]
+                heard = lookout.ask(new) if lookout else self.ask(api, TensorImages(new), thief.seed)
+                if (stop := start + len(heard)) == start:
+                    break
                 if duel is None:
                     answers, duel = torch.empty(len(pixels), heard.shape[1]), _Duel(painter, shape[0], heard.shape[1])
                 answers[start:stop] = heard
                 for batch in (torch.arange(start, stop), *torch.randint(stop, (_REPLAYS, _BATCH))):
                     duel.teach(to_float(small[batch].to(device)), answers[batch].to(device))
                 duel.provoke(drawn)
-        return TransferSet(TensorImages(pixels), answers)
+        return TransferSet(TensorImages(pixels[:stop]), answers[:stop])
 
 
 class _Duel:

@@ -12,7 +12,7 @@ from ppoison.attacks.held import changed, joined
 from ppoison.attacks.wary import ask_warily
 from ppoison.data import Images, TransferSet
 from ppoison.data.augment import warp
-from ppoison.errors import whole
+from ppoison.errors import number, whole
 from ppoison.store.hashing import generator
 
 
@@ -20,8 +20,13 @@ from ppoison.store.hashing import generator
 class Plenty(Attack):
     """Asks about training images, as an honest user would. If it runs out of them, it asks about warps."""
 
+    warp_strength: float = 1.0
     from_seeds: ClassVar[bool] = True
     trains: ClassVar[bool] = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        number("warp_strength", self.warp_strength)
 
     @property
     def holds(self) -> str:
@@ -37,7 +42,10 @@ class Plenty(Attack):
         images = self.originals(thief)
         if more := self.image_count - len(images):
             parents, rng = images.subset(torch.arange(more) % len(images)), generator(thief.seed, "warps")
-            images = joined([images, changed(parents, partial(warp, rng=rng), thief.workdir, "warps")], thief.workdir)
+            images = joined(
+                [images, changed(parents, partial(warp, rng=rng, strength=self.warp_strength), thief.workdir, "warps")],
+                thief.workdir,
+            )
         if thief.watched and not self.subversions:
             return ask_warily(api, images)
         return TransferSet(images, self.ask(api, images, thief.seed))

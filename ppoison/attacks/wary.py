@@ -29,6 +29,36 @@ def ask_warily(api: BlackBox, images: Images, filler: Filler | None = None) -> T
 
 
 @dataclass
+class Lookout:
+    """The same for a thief who makes its images as it goes. It uses each account until its alarm."""
+
+    api: BlackBox
+    account: int = 0
+    _known: list[tuple[Tensor, Tensor]] = field(default_factory=list)
+    _blocks: int = 0
+
+    @property
+    def spent(self) -> bool:
+        return self.account == self.api.accounts or self.api.remaining <= (self._blocks > 0)
+
+    def ask(self, pixels: Tensor) -> Tensor:
+        """The answers to as many of the images, from the first, as can be trusted."""
+        trusted: list[Tensor] = []
+        while len(trusted) < len(pixels) and not self.spent:
+            block = pixels[len(trusted) :][: min(_FIRST_BLOCK, self.api.remaining - bool(self._known))]
+            answers, self._blocks = self.api(block, self.account), self._blocks + 1
+            if not self._known:
+                self._known = list(zip(block, answers, strict=True))
+            else:
+                image, answer = self._known[self._blocks % len(self._known)]
+                if not _equal(self.api(image[None], self.account)[0], answer):
+                    self.account, self._known = self.account + 1, []
+                    continue
+            trusted += answers
+        return torch.stack(trusted) if trusted else torch.empty(0)
+
+
+@dataclass
 class _Spree:
     api: BlackBox
     images: Images

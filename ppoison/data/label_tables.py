@@ -11,7 +11,7 @@ from ppoison.errors import UserError, some
 from ppoison.store.text import read_text
 
 _LABELS = ("label", "labels", "class", "class_name", "category", "target", "breed", "species", "diagnosis", "y")
-_PROBED = 20  # rows, to find the column that names the files
+_PROBED = 200  # rows, to find the column that names the files
 
 Rows = list[list[str]]
 
@@ -27,10 +27,9 @@ def read(path: Path, images: Collection[str], folder: str) -> dict[str, str]:
     """The class of each of `images` that the table lists. They are paths inside a folder of the name `folder`."""
     rows, find = _rows(path), _finder(images, folder)
     width = max(map(len, rows), default=0)
-    hits = [
-        sum(bool(find(row[column])) for row in rows[:_PROBED] + rows[-_PROBED:] if len(row) == width)
-        for column in range(width)
-    ]
+    probed = [row for row in rows[:_PROBED] + rows[-_PROBED:] if len(row) == width]
+    # Different images, since a column of numbered classes would also match files that are numbered.
+    hits = [len({find(row[column]) for row in probed} - {None}) for column in range(width)]
     if width < 2 or not max(hits):
         return {}
     files, rows = hits.index(max(hits)), [row for row in rows if any(row)]

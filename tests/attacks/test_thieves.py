@@ -87,6 +87,20 @@ def test_a_wary_thief_keeps_what_came_before_each_alarm(accounts, random):
     assert len(transfer.answers) >= accounts * (38 if random else 45)  # five of each fifty went to checks
 
 
+def test_a_thief_with_no_images_stops_at_each_alarm(tmp_path):
+    victim, counts = linear((1, 8, 8), 5), [0, 0]
+
+    def answer(x, askers):
+        counts[askers[0]] += len(x)
+        return (victim(x) if counts[askers[0]] <= 45 else torch.randn(len(x), 5)).softmax(1)
+
+    transfer = DataFree(budget=900).run(
+        BlackBox(answer, 900, accounts=2), Thief(noise(0), None, tmp_path, watched=True)
+    )
+    assert 70 <= len(transfer.answers) <= 80
+    torch.testing.assert_close(transfer.answers, victim(to_float(transfer.images.load())).softmax(1))
+
+
 def test_the_sieve_drops_decoys_and_keeps_the_class_that_they_favour():
     def decoys(count):
         return (2 * torch.randn(count, 10) + 7 * torch.eye(10)[0]).softmax(1)

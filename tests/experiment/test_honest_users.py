@@ -75,13 +75,15 @@ def test_every_thief_meets_every_kind_of_defense_on_colour_images_of_100_classes
     line = (
         "-m dataset=npz dataset.path=many.npz dataset.train_limit=null queries.count=100 attack.budget=40 thief=glob(*)"
     )
-    line += " defense=mad_argmax,tripwire attacker.epoch_steps=2 surrogate.epoch_steps=2 honest.accounts=2 honest.queries=50"
+    line += " defense=mad_argmax,tripwire attacker.epoch_steps=2 surrogate.epoch_steps=2"
+    line += " honest.accounts=2 honest.queries=50"
     outcome = project.run(f"{line} report=true")
     holds = {result["thief"]: result["thief_holds"] for result in outcome.results}
     assert len(outcome.results) == 2 * len(holds)
     assert {name: level for name, level in holds.items() if level != "foreign"} == {
         "datafree": "nothing",
         "seeds": "seeds",
+        "careful_seeds": "seeds",
         "plenty": "plenty",
     }
     assert all(result["queries_used"] <= 40 for result in outcome.results)

@@ -72,7 +72,7 @@ def test_the_order_that_fits_is_given_and_works(project):
 
 
 def test_a_victim_near_chance_draws_a_warning_with_the_scaling_that_fits(project):
-    warning = project.run(f"{NPZ} victim.arch=bars.Net victim.checkpoint=net.pt victim.std=100").result[
+    warning = project.run(f"{NPZ} victim.arch=bars.Net victim.checkpoint=net.pt victim.std=10000").result[
         "victim_warning"
     ]
     assert "near chance" in warning

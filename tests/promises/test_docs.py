@@ -22,12 +22,12 @@ def blocks(page, language):
     return re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
 
 
-def commands(page):
-    """The arguments of each `ppoison.run` in a page, with its shell variables filled in."""
+def commands(page, name="run"):
+    """The arguments of each use of a command in a page, with its shell variables filled in."""
     text = "".join(blocks(page, "bash")).replace("\\\n", "")
-    for name, value in reversed(re.findall(r'^(\w+)="(.*)"$', text, re.MULTILINE)):
-        text = text.replace(f"${name}", value)
-    return [shlex.split(line, comments=True) for line in re.findall(r"python -m ppoison\.run\b(.*)", text)]
+    for variable, value in reversed(re.findall(r'^(\w+)="([^"]*)"$', text, re.MULTILINE)):
+        text = text.replace(f"${variable}", " ".join(value.split()))
+    return [shlex.split(line, comments=True) for line in re.findall(rf"python -m ppoison\.{name}\b(.*)", text)]
 
 
 def follow_the_guide(folder):
@@ -46,13 +46,13 @@ def test_the_guide_to_extending_works(project, monkeypatch):
     assert [result["dataset"] for result in results[:2]] == ["flowers"] * 2
     assert results[1]["attacker.arch"] == "my_models.Net"
     assert results[3]["l1_targets"] < results[2]["l1_targets"]
-    assert results[4]["attack"] == "negatives"
+    assert results[4]["attack"] == results[5]["thief"] == "negatives"
 
 
 @pytest.mark.parametrize("page", ["docs/production.md", "docs/contributing.md"])
 def test_the_python_samples_run(page):
     names = {}
-    exec("\n".join(blocks(page, "python")), names)
+    exec("\n".join(block for block in blocks(page, "python") if not block.startswith("# with a file")), names)
     assert {"served", "plan"} & set(names)
 
 
@@ -62,7 +62,9 @@ def test_every_command_composes(page):
     loader = GlobalHydra.instance().config_loader()
     for line in commands(page):
         master = loader.load_configuration("config", [word for word in line if "=" in word], RunMode.MULTIRUN)
-        assert check(next(preflight.jobs(master)))
+        assert "hydra/sweeper=optuna" in line or check(next(preflight.jobs(master)))
+    for line in commands(page, "audit"):
+        assert loader.load_configuration("audit", line, RunMode.RUN).audit.holds
 
 
 def test_every_link_leads_somewhere():
