@@ -11,7 +11,7 @@ from ppoison.runtime.console import say_once
 from ppoison.store.text import read_text
 
 
-def names(order: Sequence[object] | str) -> list[str]:
+def names(order: object) -> list[str]:
     """From a list, or from a file: one name a line, or JSON with a list or with names and their numbers."""
     if isinstance(order, str):
         if not (path := Path(order).expanduser()).is_file():

@@ -113,7 +113,7 @@ class AccountDefense(Defense):
         if not len(y):
             return y
         with torch.no_grad(), without_autocast(y.device.type):
-            wide, rows, numbers = widen(y), [], []
+            wide, rows, numbers = widen(y), list[int](), list[int]()
             evidence, answers = self.evidence(x, wide), self.perturb(x, wide)
             for name, own in _rows_by_account(account, len(y)).items():
                 status = self.ledger.record(name, len(own), partial(self.first_alarm, evidence=evidence[own]))

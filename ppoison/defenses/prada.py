@@ -73,7 +73,11 @@ def _distances(memory: Memory, pixels: Tensor) -> Tensor:
         pixels, found = pixels[1:], [math.nan]
     while len(pixels) and (count := len(memory["kept"])) < _KEPT:
         piece, pixels = pixels[:_KEPT], pixels[_KEPT:]
-        before, within, kept = _between(piece, memory["kept"].double()).amin(1), _between(piece, piece).tolist(), []
+        before, within, kept = (
+            _between(piece, memory["kept"].double()).amin(1),
+            _between(piece, piece).tolist(),
+            list[int](),
+        )
         for row, least in enumerate(before.tolist()):
             found.append(least := min([least, *(within[row][each] for each in kept)]))
             if least > memory["limit"] and count < _KEPT:

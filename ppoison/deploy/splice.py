@@ -57,7 +57,7 @@ class Victim:
         """Pad the batch with its last image, scan it in pieces of the victim's size, and drop the padding."""
         from onnx import helper
 
-        nodes = []
+        nodes: list[Any] = []
 
         def add(operator: str, *inputs: str, **attributes: Any) -> str:
             nodes.append(helper.make_node(operator, inputs, [name := f"loop/{len(nodes)}"], **attributes))

@@ -13,12 +13,14 @@ from ppoison.data.images import to_float
 from ppoison.data.source import stratify
 from ppoison.defenses import AccountDefense
 from ppoison.experiment.cached_training import Fitted, Fitter
-from ppoison.experiment.plan import Plan
+from ppoison.experiment.plan import HonestUsers, Plan
 from ppoison.store.hashing import seeded
 from ppoison.store.storage import Entry
 
 _HELD_OUT = 3000
 _LEARNT = 10_000
+_ACCOUNTS = 40  # on each set
+_SERVING = ("watch_only", "most_accounts")  # options that change no threshold
 
 
 def split_training(plan: Plan) -> Dataset:
@@ -32,7 +34,7 @@ def split_training(plan: Plan) -> Dataset:
 
 def reference(plan: Plan, fitter: Fitter, victim: Fitted, surrogate: Fitted | None) -> dict[str, Any]:
     """The `reference` of the plan's `AccountDefense`."""
-    device = fitter.training.device
+    device, streams = fitter.training.device, [min(_ACCOUNTS, plan.honest.accounts), plan.honest.queries]
 
     @torch.no_grad()
     def build(workdir: Path) -> Entry:
@@ -41,19 +43,17 @@ def reference(plan: Plan, fitter: Fitter, victim: Fitted, surrogate: Fitted | No
         split = split_training(plan)
         defense.learn(_answered(victim.network, split.train.images.sample(_LEARNT, "learn"), device))
         sets = [split.test.images, *(Changed(split.test.images, change) for change in CHANGES)]
-        defense.calibrate([evidence(defense, _answered(victim.network, each, device)) for each in sets])
+        defense.calibrate([evidence(defense, _answered(victim.network, each, device)) for each in sets], *streams)
         return {"reference": defense.reference}
 
-    settings = {
+    settings: dict[str, Any] = {
         "defense": {key: each for key, each in plan.defense.identity.items() if key not in _SERVING},
         "networks": [victim.key, surrogate.key if surrogate else None],
         "data": plan.data.train.fingerprint,
         "seed": plan.victim_seed,
     }
+    settings |= {"streams": streams} if streams != [_ACCOUNTS, HonestUsers.queries] else {}
     return fitter.cache.fetch("calibration", settings, build)["reference"]
-
-
-_SERVING = ("watch_only", "most_accounts")
 
 
 def evidence(defense: AccountDefense, batches: Iterator[tuple[Tensor, Tensor]]) -> Tensor:

@@ -18,7 +18,7 @@ def require_for(arch: str) -> None:
 def adapted(arch: str, target: Any, rgb: bool) -> Callable[..., nn.Module]:
     """`target` as a function of `num_classes`. With `rgb` it gets three channels, whatever the images have."""
     if _library(arch) not in _EXTRAS:
-        return target  # type: ignore[no-any-return]
+        return target
 
     def build(num_classes: int, in_channels: int, **args: Any) -> nn.Module:
         channels = 3 if rgb else in_channels

@@ -7,7 +7,7 @@ from typing import Any
 
 import torch
 from hydra.core.hydra_config import HydraConfig
-from omegaconf import DictConfig
+from omegaconf import DictConfig, OmegaConf
 
 from ppoison import experiment
 from ppoison.errors import one_of
@@ -61,7 +61,7 @@ def job(composed: DictConfig, job_type: str) -> Iterator[tuple[Config, Plan, Fit
     console.quieten_libraries()
     reuse_freed_memory()
     cfg, hydra = resolve(composed), HydraConfig.get()
-    multirun = "num" in hydra.job
+    multirun = not OmegaConf.is_missing(hydra.job, "num")  # a job of a sweep, or of an audit
     # Under hydra.job.chdir too, the user's paths and modules are relative to where the command was given.
     with chdir(hydra.runtime.cwd), recorded(cfg, list(hydra.overrides.task), multirun) as record:
         record["writes_result"] = job_type == "steal" and not cfg["until"]

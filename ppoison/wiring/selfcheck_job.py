@@ -33,7 +33,8 @@ from ppoison.wiring import CONF, planning
 from ppoison.wiring.audit_field import compose
 
 _SMALL = """dataset.train_limit=640 dataset.test_limit=200 attack.budget=400 queries.count=400 outliers.count=100
-victim.epochs=2 surrogate.epochs=1 surrogate.epoch_steps=5 honest.size=50 logger=csv""".split()  # noqa: SIM905
+victim.epochs=2 surrogate.epochs=1 surrogate.epoch_steps=5 honest.accounts=2 honest.queries=500
+honest.size=50 logger=csv""".split()  # noqa: SIM905
 _THIEF = ["defense.eps=0.9", "thief=unmix", "attacker.epochs=2", "attacker.epoch_steps=25"]
 _AGREEING = 0.95  # of the answers. A GPU rounds differently, which tips near ties.
 _ACCURACY, _WEIGHTS = 0.1, 0.02

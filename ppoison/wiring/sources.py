@@ -67,7 +67,7 @@ def honest_users(cfg: Config, data: Dataset) -> HonestUsers:
     with section("honest", node):
         counts = {key: whole(key, node[key]) for key in ("size", "accounts", "queries")}
         if node["path"] is None:
-            return HonestUsers(**counts)
+            return HonestUsers(second=None, **counts)
         kind = Npz if str(node["path"]).lower().endswith(".npz") else Folder
         options = {key: cfg["dataset"][key] for key in ("crop", "fit", "white") if key in cfg["dataset"]}
         source, shape = kind(path=node["path"], env=environment(cfg), **options), data.test.images.shape
