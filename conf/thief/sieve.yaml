@@ -4,7 +4,7 @@ defaults:
   - /recipe/thief
   - _self_
   - override /attack: sieve
-  - override /recovery: auto
+  - override /recovery: unmix
 
 thief: {name: sieve, holds: foreign, order: 5}
 attacker: {balance: 1, augment: warp}

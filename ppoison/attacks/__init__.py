@@ -7,6 +7,7 @@ from ppoison.attacks.jacobian import JBDA, JBSelf, JBTop3
 from ppoison.attacks.knockoff import Knockoff
 from ppoison.attacks.own_kind import Plenty, Seeds
 from ppoison.attacks.padding import Padding
+from ppoison.attacks.restyle import Restyle
 from ppoison.attacks.sieve import Sieve
 
 __all__ = [
@@ -19,6 +20,7 @@ __all__ = [
     "Knockoff",
     "Padding",
     "Plenty",
+    "Restyle",
     "Seeds",
     "Sieve",
     "Thief",

@@ -18,7 +18,8 @@ from ppoison.errors import number
 from ppoison.store.hashing import generator, seeded
 
 _STEPS, _BATCH = 300, 128
-_CLEAR, _DOUBTFUL = 0.05, 0.3  # a first judge's doubt of the answers from which a second learns each kind
+_SELDOM = 0.5  # a class is trusted if junk gets it at most this many times as often as the pool does
+_DOUBT = 0.3  # an answer is dropped from this chance of being a decoy
 _FEWEST = 0.1  # the share of the answers that is kept in any case
 
 
@@ -72,17 +73,28 @@ class Sieve(Attack):
 def sift(answers: Tensor, decoys: Tensor, seed: int) -> Tensor:
     """The indices of the answers that do not look like `decoys`.
 
-    The pool's own decoys are not quite like the junk's, so a first judge only picks clear examples for a second. That
-    one may condemn a whole class which decoys favour. A third, who is blind to the classes, brings its best back.
+    The answers of the classes that junk is seldom given show a judge what real ones look like. It is blind to the top
+    class, so it also finds the real answers of the classes that decoys favour.
     """
-    doubts = _judge(answers, decoys, seed)(answers)
-    real, fake = answers[_passed(doubts, _CLEAR)], torch.cat([decoys, answers[doubts > _DOUBTFUL]])
-    kept = _passed(_judge(real, fake, seed)(answers))
-    blind = _judge(real.sort(1).values, fake.sort(1).values, seed)(answers.sort(1).values)
-    order, least = blind.argsort(stable=True), max(1, len(kept) // (4 * answers.shape[1]))
-    order = order[blind[order] < 0.5]
-    labels = answers[order].argmax(1)
-    return torch.cat([kept, *(order[labels == label][:least] for label in labels.unique())]).unique()
+    labels, classes = answers.argmax(1), answers.shape[1]
+    junk, pool = (each.argmax(1).bincount(minlength=classes) / len(each) for each in (decoys, answers))
+    favour = junk[labels] / pool[labels]
+    trusted = favour <= favour.quantile(_FEWEST).clamp(min=_SELDOM)
+    usual = _logs(decoys).mean(0)
+    shapes = _shapes(answers, usual)
+    return _passed(_judge(shapes[trusted], _shapes(decoys, usual), seed)(shapes), _DOUBT)
+
+
+def _logs(answers: Tensor) -> Tensor:
+    return answers.clamp(min=1e-12).log()
+
+
+def _shapes(answers: Tensor, usual: Tensor) -> Tensor:
+    """Each answer's sorted logarithms, and how far the classes below the top follow the junk's `usual` ones."""
+    logs, ranked = _logs(answers).sort(1, descending=True)
+    own, junks = (each - each.mean(1, keepdim=True) for each in (logs[:, 1:], usual[ranked[:, 1:]]))
+    likeness = torch.stack([(own * junks).sum(1), F.cosine_similarity(own, junks)], 1)
+    return torch.cat([logs, junks[:, :2], likeness], 1)
 
 
 def _some_turned(x: Tensor, share: float, rng: Generator) -> Tensor:
@@ -102,15 +114,10 @@ def _passed(doubts: Tensor, limit: float = 0.5) -> Tensor:
     return doubts.argsort(stable=True)[:count].sort().values
 
 
-def _judge(answers: Tensor, decoys: Tensor, seed: int) -> Callable[[Tensor], Tensor]:
-    """A small classifier's chance that an answer is one to junk, and not to the pool, at even odds."""
-
-    def raw(rows: Tensor) -> Tensor:
-        logs = rows.clamp(min=1e-12).log()
-        return torch.cat([logs, logs.sort(1).values], 1)
-
-    mean, std = raw(answers).mean(0), raw(answers).std(0, correction=0) + 0.1
-    real, fake = ((raw(each) - mean) / std for each in (answers, decoys))
+def _judge(real: Tensor, fake: Tensor, seed: int) -> Callable[[Tensor], Tensor]:
+    """A small classifier's chance that a row is like those of `fake`, and not of `real`, at even odds."""
+    mean, std = real.mean(0), real.std(0, correction=0) + 0.1
+    real, fake = ((each - mean) / std for each in (real, fake))
     with seeded(seed, "judge"), torch.enable_grad():
         network = nn.Sequential(nn.Linear(real.shape[1], 32), nn.ReLU(), nn.Linear(32, 1), nn.Flatten(0))
         optimizer = torch.optim.AdamW(network.parameters(), 5e-3, weight_decay=0.1)
@@ -120,4 +127,4 @@ def _judge(answers: Tensor, decoys: Tensor, seed: int) -> Callable[[Tensor], Ten
             optimizer.zero_grad()
             F.binary_cross_entropy_with_logits(network(batch), kinds).backward()
             optimizer.step()
-    return lambda rows: network((raw(rows) - mean) / std).detach().sigmoid()
+    return lambda rows: network((rows - mean) / std).detach().sigmoid()

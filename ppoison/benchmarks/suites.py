@@ -161,7 +161,7 @@ def accounts(bench: Bench) -> Table:
         victim, x = bench.network(arch, shape, 10), bench.images(size, shape)
         y, defense = victim(x).softmax(1), defenses.Tripwire(bench.network("small_cnn", shape, 11, 1))
         defense.learn([(x, y)])
-        defense.calibrate([evidence := defense.evidence(x, y)], accounts=2, queries=size)
+        defense.calibrate([evidence := defense.evidence(x, y)], y.argmax(1), accounts=2, queries=size)
         defense.reference["threshold"] = math.inf  # an account that has alarmed is no longer tracked
         ages, memory = [bench.batch(10_000), bench.batch(100_000)], []
         for age in ages:

@@ -15,7 +15,7 @@ from ppoison.defenses.ledger import Ledger, Memory, Status
 from ppoison.errors import UserError, flag, whole
 
 _STATE_VERSION = 1
-_DOMINANCE = 0.9  # the share of one class in a dominated stream
+_DOMINANCE = (0.9, 1.0)  # the share of one class in the dominated streams, in turn
 _PIECE = 4096  # queries that are watched at a time
 
 
@@ -66,13 +66,13 @@ class AccountDefense(Defense):
     def learn(self, batches: Iterable[tuple[Tensor, Tensor]]) -> None:
         """Fill `reference` from training images and their posteriors, if `evidence` needs that."""
 
-    def calibrate(self, held_out: Sequence[Tensor], accounts: int = 40, queries: int = 10_000) -> None:
-        """Set the threshold from the evidence of sets of honest images that `learn` did not see."""
+    def calibrate(self, held_out: Sequence[Tensor], labels: Tensor, accounts: int = 40, queries: int = 10_000) -> None:
+        """Set the threshold from the evidence of honest images that `learn` did not see: a set for each change."""
         rng = torch.Generator().manual_seed(0)
         peaks = [
             float(each.max())
             for evidence in held_out
-            for stream in self.honest_streams(evidence[:, 0].long(), accounts, queries, rng)
+            for stream in self.honest_streams(labels, accounts, queries, rng)
             for each in self._watched({}, evidence[stream])
         ]
         self.reference["threshold"] = max(self.least_threshold, self.margin * max(peaks))
@@ -81,18 +81,18 @@ class AccountDefense(Defense):
         """Indices into a set of images, for each of some honest accounts. Every second is dominated by one class."""
 
         def draw(indices: Tensor, count: int) -> Tensor:
-            rounds = 1 if self.compares_queries else -(-count // len(indices))
+            rounds = 1 if self.compares_queries else max(1, -(-count // len(indices)))
             return torch.cat([indices[torch.randperm(len(indices), generator=rng)] for _ in range(rounds)])[:count]
 
         present = classes.unique()
         present = present[torch.randperm(len(present), generator=rng)]
         for account in range(accounts):
-            chosen = classes == present[account // 2 % len(present)]
+            chosen, share = classes == present[account // 4 % len(present)], _DOMINANCE[account // 2 % 2]
             if account % 2 == 0 or chosen.all():
                 yield draw(torch.arange(len(classes)), queries)
                 continue
-            most = draw(chosen.nonzero()[:, 0], max(1, round(_DOMINANCE * queries)))
-            stream = torch.cat([most, draw((~chosen).nonzero()[:, 0], max(1, round(len(most) * (1 / _DOMINANCE - 1))))])
+            most = draw(chosen.nonzero()[:, 0], max(1, round(share * queries)))
+            stream = torch.cat([most, draw((~chosen).nonzero()[:, 0], round(len(most) * (1 / share - 1)))])
             yield stream[torch.randperm(len(stream), generator=rng)]
 
     def first_alarm(self, memory: Memory, evidence: Tensor) -> int | None:

@@ -34,10 +34,10 @@ class PRADA(AccountDefense):
         if delta is not None:
             self.reference["threshold"] = 1 - number("delta", delta, high=1, above=True)
 
-    def calibrate(self, held_out: Sequence[Tensor], accounts: int = 40, queries: int = 10_000) -> None:
+    def calibrate(self, held_out: Sequence[Tensor], labels: Tensor, accounts: int = 40, queries: int = 10_000) -> None:
         if self.delta is not None:
             return
-        super().calibrate(held_out, accounts, queries)
+        super().calibrate(held_out, labels, accounts, queries)
         if not self.reference["threshold"]:
             raise UserError(f"PRADA needs over {_FIRST} held-out images to set delta. Give more, or set defense.delta.")
 

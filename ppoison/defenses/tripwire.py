@@ -12,11 +12,12 @@ from ppoison.defenses.ledger import Memory
 from ppoison.defenses.outputs import logits_of
 from ppoison.errors import UserError, number
 
-# Log-likelihood ratios of a thief's rate of flags (0.65) to an honest account's (0.25), in fifths. As whole numbers
-# they add up alike however the queries are batched.
-_BLAME, _CREDIT = 5, 4
+# What a flag adds to its class's sum, and what any other query takes from it. It climbs if over 2 in 7 are flagged.
+_BLAME, _CREDIT = 5, 2
+_PARDON = 16  # once in this many queries the largest sum gets a credit too, or the strays of a narrow user would add up
 _RECENT = 256  # a repeat of one of this many last queries counts for nothing
 _FEW = 100  # a class with this many held-out images has its own threshold half of the way
+_WORST = 4  # no class of any held-out set is flagged more than this many times the flag rate
 _THUMBNAIL = 8
 _WAVES = 64
 
@@ -24,8 +25,8 @@ _WAVES = 64
 class Tripwire(AccountDefense):
     """Serves the top label, until too many of an account's queries are flagged as foreign.
 
-    Each predicted class has its own CUSUM of flags, and the suspicion is their sum. So harmless queries of one
-    class cannot pay for foreign ones of another.
+    Each class has its own CUSUM of flags, and the suspicion is their sum. So harmless queries of one class pay
+    little for foreign ones of another.
 
     Args:
         surrogate: The detector: logits for the victim's classes, and one more for fakes (`ppoison.models.Detector`).
@@ -34,7 +35,7 @@ class Tripwire(AccountDefense):
 
     gives_labels = True
     margin = 1.5
-    least_threshold = 12.0 * _BLAME
+    least_threshold = 10.0 * _BLAME
 
     def __init__(
         self, surrogate: nn.Module, *, flag_rate: float = 0.01, most_accounts: int = 10_000, watch_only: bool = False
@@ -47,7 +48,7 @@ class Tripwire(AccountDefense):
         return one_hot(y.argmax(1, keepdim=True), y)
 
     def evidence(self, x: Tensor, y: Tensor) -> Tensor:
-        """The top class, the detector's log-odds against it, and a checksum of the image."""
+        """The top class, the detector's log-odds against it, a checksum of the image, and the detector's class."""
         logits, top = logits_of(self.surrogate, x).float(), y.argmax(1, keepdim=True)
         if logits.shape != (len(y), y.shape[1] + 1):
             raise UserError(
@@ -55,9 +56,13 @@ class Tripwire(AccountDefense):
                 "for each class and one for fakes. Set surrogate.init=detector."
             )
         score = logits.scatter(1, top, -torch.inf).logsumexp(1) - logits.gather(1, top)[:, 0]
-        # Products of whole numbers this small add up exactly in float64, in any order.
-        checksum = (x.flatten(1).float() * 255).round().cpu().double() @ self.reference["weights"].double()
-        return torch.stack([top[:, 0].cpu().double(), score.nan_to_num(torch.inf).cpu().double(), checksum], 1)
+        # Every bit counts, or changes below a grey level would probe the victim for free. Products of whole numbers
+        # this small add up exactly in float64, in any order.
+        bits = x.flatten(1).float().cpu().contiguous().view(torch.int16)
+        checksum = bits.double() @ self.reference["weights"].double()
+        other = torch.where((best := logits.argmax(1)) < y.shape[1], best, top[:, 0])
+        columns = (top[:, 0], score.nan_to_num(torch.inf), checksum, other)
+        return torch.stack([each.cpu().double() for each in columns], 1)
 
     def learn(self, batches: Iterable[tuple[Tensor, Tensor]]) -> None:
         """Draw the checksum's weights, and scale the decoys' waves to the images."""
@@ -65,33 +70,48 @@ class Tripwire(AccountDefense):
         rng, thumbnails = torch.Generator().manual_seed(self.reference["secret"]), _thumbnails(x)
         spread = (thumbnails - thumbnails.mean(0)).norm(dim=1).mean().clamp(min=1e-3)
         self.reference |= {
-            "weights": torch.randint(2**24, (x[0].numel(),), generator=rng, dtype=torch.int32),
+            "weights": torch.randint(2**16, (2 * x[0].numel(),), generator=rng, dtype=torch.int32),
             "waves": torch.randn(thumbnails.shape[1], _WAVES, generator=rng).double() * 1.2 / spread,
             "mixture": F.normalize(torch.randn(2 * _WAVES, y.shape[1], generator=rng).double(), dim=0),
         }
 
-    def calibrate(self, held_out: Sequence[Tensor], accounts: int = 40, queries: int = 10_000) -> None:
-        classes, scores, _ = torch.cat(list(held_out)).T
+    def calibrate(self, held_out: Sequence[Tensor], labels: Tensor, accounts: int = 40, queries: int = 10_000) -> None:
+        classes, scores = torch.cat(list(held_out)).T[:2]
         overall = scores.quantile(1 - self.flag_rate)
         limits = overall.repeat(self.reference["mixture"].shape[1])
         for label in classes.unique().long().tolist():
             own = scores[classes == label]
             images = len(own) / len(held_out)
             limits[label] = torch.lerp(overall, own.quantile(1 - self.flag_rate), images / (images + _FEW))
+            for each in held_out:  # an account may send one class alone, and all of it changed in one way
+                if len(own := each[each[:, 0] == label, 1]) >= _FEW:
+                    limits[label] = limits[label].maximum(own.quantile(1 - _WORST * self.flag_rate))
         self.reference["limits"] = limits
-        super().calibrate(held_out, accounts, queries)
+        super().calibrate(held_out, labels, accounts, queries)
 
     def flags(self, evidence: Tensor) -> Tensor:
         """Which queries look foreign."""
         return evidence[:, 1] > self.reference["limits"][evidence[:, 0].long()]
 
     def suspicion(self, memory: Memory, evidence: Tensor) -> Tensor:
-        classes = len(self.reference["limits"])
-        steps = torch.where(self.flags(evidence), _BLAME, -_CREDIT) * ~_repeats(memory, evidence[:, 2])
-        walks = memory.get("sums", 0) + (F.one_hot(evidence[:, 0].long(), classes) * steps[:, None]).cumsum(0)
-        sums = walks - walks.cummin(0).values.clamp(max=0)  # each walk, held at zero from below
-        memory["sums"] = sums[-1].clone()
-        return sums.sum(1)
+        fresh, empty = ~_repeats(memory, evidence[:, 2]), torch.zeros(len(self.reference["limits"]), dtype=torch.int64)
+        sums, counts = (memory.get(name, empty).tolist() for name in ("sums", "counts"))
+        rows = torch.stack([fresh, self.flags(evidence), evidence[:, 0], evidence[:, 3]], 1).long().tolist()
+        total, counted, totals = sum(sums), sum(counts), []
+        for is_fresh, flagged, top, other in rows:
+            if is_fresh:
+                label = other if counts[other] > counts[top] else top  # one of the two networks may have erred
+                step = _BLAME if flagged else -min(_CREDIT, sums[label])
+                sums[label] += step
+                counts[label] += 1
+                total, counted = total + step, counted + 1
+                if total and counted % _PARDON == 0:
+                    step = min(_CREDIT, largest := max(sums))
+                    sums[sums.index(largest)] -= step
+                    total -= step
+            totals.append(total)
+        memory["sums"], memory["counts"] = torch.tensor(sums), torch.tensor(counts)
+        return torch.tensor(totals)
 
     def decoys(self, x: Tensor, y: Tensor, numbers: Sequence[int]) -> Tensor:
         """A secret smooth function of the image alone: like real labels, they cover all classes and survive a warp."""

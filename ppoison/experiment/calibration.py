@@ -43,7 +43,8 @@ def reference(plan: Plan, fitter: Fitter, victim: Fitted, surrogate: Fitted | No
         split = split_training(plan)
         defense.learn(_answered(victim.network, split.train.images.sample(_LEARNT, "learn"), device))
         sets = [split.test.images, *(Changed(split.test.images, change) for change in CHANGES)]
-        defense.calibrate([evidence(defense, _answered(victim.network, each, device)) for each in sets], *streams)
+        held_out = [evidence(defense, _answered(victim.network, each, device)) for each in sets]
+        defense.calibrate(held_out, split.test.labels, *streams)
         return {"reference": defense.reference}
 
     settings: dict[str, Any] = {

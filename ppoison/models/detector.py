@@ -30,6 +30,23 @@ def _noise(x: Tensor, rng: Generator) -> Tensor:
     return F.interpolate(sent(coarse, x.device), x.shape[2:], mode="bilinear").clamp(0, 1)
 
 
+def _blots(x: Tensor, rng: Generator) -> Tensor:
+    """Random shapes, half of them symmetric, where the images have their ink, in a rough texture."""
+    cells = int(torch.randint(4, 10, (), generator=rng))
+    field = F.interpolate(
+        sent(torch.randn(len(x), 1, cells, cells, generator=rng), x.device), x.shape[2:], mode="bilinear"
+    )
+    mirrored, tone, roughness = sent(torch.rand(3, len(x), 1, 1, 1, generator=rng), x.device)
+    field = torch.where(mirrored < 0.5, field.maximum(field.flip(3)), field)
+    ink = x.mean(0) / x.mean(0).max().clamp(min=1e-3)
+    return (4 * (field + 3 * ink - 1.8)).clamp(0, 1) * (0.4 + 0.6 * tone) * (1 - roughness * torch.rand_like(x))
+
+
+def _roughened(x: Tensor, rng: Generator) -> Tensor:
+    """Each pixel loses a random share of its light."""
+    return x * (1 - sent(0.6 + 0.4 * torch.rand(len(x), 1, 1, 1, generator=rng), x.device) * torch.rand_like(x))
+
+
 _MIXTURES: tuple[Callable[[Tensor, Generator], Tensor], ...] = (
     lambda x, rng: _joined(x, 2),
     lambda x, rng: _joined(x, 3),
@@ -37,6 +54,8 @@ _MIXTURES: tuple[Callable[[Tensor, Generator], Tensor], ...] = (
     lambda x, rng: (x + x.roll(1, 0)) / 2,
     lambda x, rng: warp(x, rng, 5),
     _noise,
+    _blots,
+    _roughened,
 )
 
 
@@ -71,7 +90,8 @@ class Detector(Learner):
     def _with_fakes(self, x: Tensor, labels: Tensor, rng: Generator) -> tuple[Tensor, Tensor]:
         count, fake = max(1, round(_FAKES * len(x) / 4)), self._foreign.shape[1]
         x, labels = x.clone(), labels.clone()
-        for group, kind in enumerate(torch.randint(len(TURNS), (4,), generator=rng).tolist()):
+        for group in range(4):
+            kind = int(torch.randint(len(TURNS if group % 2 else _MIXTURES), (), generator=rng))
             rows = slice(group * count, min((group + 1) * count, len(x)))
             if not len(x[rows]):
                 break
@@ -85,8 +105,10 @@ class Detector(Learner):
 
 def _harmlessly_changed(x: Tensor, rng: Generator) -> Tensor:
     """Real images and fakes get the same changes, or the detector would learn to spot those."""
-    moves, blur, light, grain = sent(torch.rand(4, len(x), 1, 1, 1, generator=rng), x.device)
+    moves, contrast, blur, light, haze, grain = sent(torch.rand(6, len(x), 1, 1, 1, generator=rng), x.device)
     x = torch.where(moves < 0.7, warp(x, rng, 0.8), x)
+    x = (0.5 + (x - 0.5) * (1 + 60 * (contrast - 0.85).clamp(min=0))).clamp(0, 1)
     blurred = F.avg_pool2d(F.pad(x, (1,) * 4, mode="replicate"), 3, 1)
     x = torch.lerp(x, blurred, (2 * blur - 1).clamp(min=0)) * (0.7 + 0.5 * light)
+    x = x + (1 - x) * 0.5 * (haze - 0.7).clamp(min=0)
     return (x + 0.1 * (grain - 0.6).clamp(min=0) * torch.randn_like(x)).clamp(0, 1)

@@ -52,7 +52,10 @@ class Network(nn.Module):
     def raw(self, x: Tensor) -> Any:
         """Whatever the body returns."""
         x = (x - self.mean) / self.std
-        return self.body(x.contiguous(memory_format=torch.channels_last) if self.channels_last else x.contiguous())
+        if self.channels_last:
+            return self.body(x.contiguous(memory_format=torch.channels_last))
+        # One channel is contiguous in both formats, so only new strides keep a convolution from choosing the other.
+        return self.body(x.flatten(1).unflatten(1, x.shape[1:]).contiguous())
 
     def forward(self, x: Tensor) -> Tensor:
         return as_logits(self.raw(x), x.shape[0], self.outputs)
@@ -136,6 +139,8 @@ class NetworkSpec:
         try:
             with torch.no_grad(), seeded():
                 output = network.train()(torch.zeros(batch_size, *self.shape))
+        except UserError as error:
+            raise UserError(f"arch {self.arch} changes its output in training. {error}") from error
         except (RuntimeError, ValueError) as error:
             raise UserError(
                 f"arch {self.arch} fails in training mode ({error}). BatchNorm needs a batch_size of 2 or more."

@@ -1,6 +1,7 @@
 """Averages results over seeds, and over nothing else.
 
-A panel holds what can be compared: one dataset, victim architecture, query source, attack and budget.
+A panel holds what can be compared: one dataset, victim architecture, query source, attack and budget. The
+named thieves who hold the same share one, whatever their attacks.
 In it, a setting is a defense at one strength, with a point for each thief who was run against it.
 """
 
@@ -110,19 +111,27 @@ def panels(results: Sequence[Result]) -> list[Panel]:
     results = [each if "defense_off" in each else format_1.upgrade(each) for each in results]
     results = [_merge_undefended(_name_files(result)) for result in results]
     data, source = _labeller(results, "dataset", _PANEL), _labeller(results, "queries", ("queries.",))
-    families = group(results, lambda r: f"{r['dataset']}{data(r)}, {r['attack']} on {r['queries']}{source(r)}")
-    return [panel for family, members in sorted(families.items()) for panel in _panels(family, members)]
+
+    def family(result: Result) -> str:
+        who = f"thieves with {result['thief_holds']}" if result.get("thief") else result["attack"]
+        return f"{result['dataset']}{data(result)}, {who} on {result['queries']}{source(result)}"
+
+    families = group(results, family)
+    return [panel for name, members in sorted(families.items()) for panel in _panels(name, members)]
 
 
 def _panels(family: str, results: list[Result]) -> Iterable[Panel]:
     options, victim = (
         _labeller(results, "defense", _DEFENSE),
-        _labeller(results, "attack", _VICTIM, typical=True),
+        _labeller(results, "dataset", _VICTIM, typical=True),
     )
     means = _labeller(results, "attack", _THIEF, typical=True)
     recovery = _labeller(results, "recovery", ("recovery.",))
+    variant = _labeller([each for each in results if each.get("thief")], "thief", (*_THIEF, "recovery."))
 
     def thief(result: Result) -> str:
+        if result.get("thief"):
+            return f"{result['thief']}{variant(result)}"
         return f"{'naive' if result['thief_keeps'] == 'all' else result['recovery']}{recovery(result)}{means(result)}"
 
     for budget, members in sorted(group(results, lambda result: int(result["budget"])).items()):

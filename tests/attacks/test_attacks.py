@@ -7,7 +7,7 @@ import torch.nn.functional as F
 from torch import nn
 
 from ppoison.api.blackbox import BlackBox, BudgetExceeded
-from ppoison.attacks import JBDA, JBSelf, JBTop3, Knockoff, Thief, jacobian
+from ppoison.attacks import JBDA, JBSelf, JBTop3, Knockoff, Thief, held
 from ppoison.data import TensorImages
 from ppoison.errors import UserError
 
@@ -108,7 +108,7 @@ def test_a_full_disk_is_found_before_the_first_query(tmp_path, monkeypatch):
     def full(*args):
         raise OSError(28, "No space left on device")
 
-    monkeypatch.setattr(jacobian.os, "posix_fallocate", full, raising=False)
+    monkeypatch.setattr(held.os, "posix_fallocate", full, raising=False)
     with pytest.raises(UserError, match="No space left"):
         steal(JBDA, tmp_path, budget=90, memory_mb=0)
     assert not list(tmp_path.glob("*.u8"))

@@ -5,7 +5,7 @@ import torch
 from torch import nn
 
 from ppoison.api.blackbox import BlackBox
-from ppoison.attacks import Active, DataFree, Knockoff, Padding, Plenty, Seeds, Sieve, Thief
+from ppoison.attacks import Active, DataFree, Knockoff, Padding, Plenty, Restyle, Seeds, Sieve, Thief
 from ppoison.attacks.sieve import sift
 from ppoison.attacks.wary import ask_warily
 from ppoison.data import TensorImages, TrainingData
@@ -41,6 +41,33 @@ def test_an_attack_spends_its_budget_and_keeps_true_pairs(tmp_path, kind, labels
     transfer = kind(budget=budget).run(api, Thief(pool, lambda held, number: victim, tmp_path))
     assert api.remaining <= (kind is Padding)  # a last query would have no check after it
     torch.testing.assert_close(transfer.answers, answer(to_float(transfer.images.load())))
+
+
+@pytest.mark.parametrize(("shape", "classes", "budget"), [((1, 8, 8), 2, 1), ((3, 12, 10), 100, 77)])
+@pytest.mark.parametrize("style", ["soft", "grainy"])
+def test_a_restyling_thief_keeps_true_pairs_of_new_images(tmp_path, style, shape, classes, budget):
+    victim, pool = linear(shape, classes), noise(100, shape)
+    api = BlackBox(lambda x: victim(x).softmax(1), budget)
+    transfer = Restyle(budget=budget, style=style).run(api, Thief(pool, None, tmp_path))
+    assert len(transfer.answers) >= 0.8 * budget
+    assert not set(transfer.images.marks()) & set(pool.marks())
+    torch.testing.assert_close(transfer.answers, victim(to_float(transfer.images.load())).softmax(1))
+
+
+def test_a_restyling_thief_asks_where_the_victim_is_sure(tmp_path):
+    angles = torch.rand(1500, 1, 1, 1) * torch.pi / 2
+    line = torch.linspace(-1, 1, 16)
+    bars = TensorImages(((line * angles.cos() + line[:, None] * angles.sin()).abs() < 0.3).byte() * 255)
+
+    def upright(x):
+        return (x.diff(dim=3).abs().sum((1, 2, 3)) / x.diff(dim=2).abs().sum((1, 2, 3))).log()
+
+    def close_calls(sure):
+        api = BlackBox(lambda x: torch.eye(2)[(upright(x) > 0).long()], 200)
+        asked = Restyle(budget=200, sure=sure).run(api, Thief(bars, None, tmp_path)).images
+        return (upright(to_float(asked.load())).abs() < 0.2).float().mean()
+
+    assert close_calls(0.2) < close_calls(1) / 3
 
 
 def test_the_seeds_thief_sees_only_its_seeds(tmp_path):

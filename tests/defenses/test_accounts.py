@@ -50,7 +50,8 @@ def served(kind, **options):
     known, held_out = honest(1000, 1), honest(1000, 2)
     with torch.no_grad():
         defense.learn([(known, victim(known).softmax(1))])
-        defense.calibrate([defense.evidence(held_out, victim(held_out).softmax(1))], accounts=8, queries=1000)
+        y = victim(held_out).softmax(1)
+        defense.calibrate([defense.evidence(held_out, y)], y.argmax(1), accounts=8, queries=1000)
     return DefendedModel(victim, defense)
 
 
@@ -189,3 +190,31 @@ def test_tripwires_decoys_ignore_the_victim_cover_the_classes_and_survive_noise(
     assert torch.equal(one, other)
     assert one.bincount().min() > 100
     assert (one[::2] == one[1::2]).float().mean() > 0.8
+
+
+def test_tripwire_forgives_exact_repeats_and_no_others():
+    api = served("tripwire")
+    x = foreign(200, 4)
+    odd = x[api.defense.flags(api.defense.evidence(x, api.victim(x).softmax(1)))][:1]
+    api(odd.repeat(100, 1, 1, 1), account="retries")
+    api(odd + 1e-6 * torch.randn(100, 1, K, 8), account="probes")
+    assert list(api.defense.alarms()) == ["probes"]
+
+
+def evidence_of(classes, scores):
+    return torch.stack([classes, scores, torch.arange(len(scores)), classes], 1).double()
+
+
+@pytest.mark.parametrize(("every", "alarms"), [(100, False), (10, True)])
+def test_a_user_of_one_class_is_pardoned_its_strays_and_a_thief_who_pads_is_not(every, alarms):
+    stray = torch.arange(20_000) % every == 0
+    evidence = evidence_of(stray.long(), torch.where(stray, 1e6, -1e6))
+    assert (served("tripwire").defense.first_alarm({}, evidence) is not None) == alarms
+
+
+def test_no_class_of_a_harmless_change_is_flagged_often():
+    defense = served("tripwire").defense
+    sets = [evidence_of(torch.arange(4000) % K, torch.randn(4000)) for _ in range(5)]
+    sets[4][::K, 1] += 3
+    defense.calibrate(sets, sets[0][:, 0], accounts=2, queries=100)
+    assert defense.flags(sets[4][::K]).float().mean() <= 0.04

@@ -23,10 +23,10 @@ def stored(outcome):
     ("line", "strikes"),
     [
         # The victim answers the seeds, then each round. The resumed round trains for two steps.
-        ("attack=jbda defense=modelguard_s", ["victim:train:10", "victim:eval:9", "attacker:train:5"]),
+        ("attack=jbda defense=modelguard_s", ["victim:train:10", "victim:query:4", "attacker:train:7"]),
         pytest.param(
             "attack=knockoff attack.repeats=3 attack.budget=600 defense=random_noise",
-            ["victim:train:10", "victim:eval:7", "attacker:train:6"],
+            ["victim:train:10", "victim:query:2", "attacker:train:6"],
             marks=pytest.mark.slow,
         ),
     ],

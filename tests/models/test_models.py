@@ -142,7 +142,7 @@ class Odd(nn.Module):
     ("line", "message"),
     [
         ("+victim.arch_args.fault=sigmoid", "come out of a sigmoid"),
-        ("+victim.arch_args.fault=tuple", "gives (2, 784) in training"),
+        ("+victim.arch_args.fault=tuple", "changes its output in training"),
         ("+victim.arch_args.fault=small", "fails on a batch of 256"),
         ("+victim.arch_args.fault=detached", "cannot be trained"),
         ("attacker.batch_size=1", "BatchNorm needs a batch_size of 2"),

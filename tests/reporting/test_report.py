@@ -8,7 +8,7 @@ import pytest
 from harness import call
 
 from ppoison import report
-from ppoison.reporting import plots
+from ppoison.reporting import format_1, plots
 
 
 class Sweep:
@@ -210,3 +210,11 @@ def test_a_thousand_results_among_damaged_ones(sweep):
 def test_a_folder_without_jobs_is_refused(tmp_path):
     assert "no result.json under" in call(report.main, [tmp_path]).err
     assert "is not a folder" in call(report.main, [tmp_path / "gone"]).err
+
+
+def test_named_thieves_share_a_board_whatever_their_attacks(sweep):
+    for thief, attack, accuracy in [("naive", "knockoff", 0.6), ("sieve", "sieve", 0.9)]:
+        facts = format_1.upgrade({"defense": "mad", "eps": 0.5, "recovery": "none", "attack": "knockoff"})
+        named = {"thief": thief, "thief_holds": "foreign", "attack": attack, "attacker_acc": accuracy}
+        sweep.job(**facts | named | {"format_version": 2, "thief_informed": thief == "sieve"})
+    assert re.search(r"mad .* 60\.0 +90\.0 +sieve", sweep.report())

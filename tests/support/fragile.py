@@ -2,6 +2,7 @@
 
 import os
 import signal
+import traceback
 from collections import Counter
 
 import torch
@@ -19,7 +20,8 @@ class Net(nn.Sequential):
         self.name = name
 
     def forward(self, x):
-        moment = f"{self.name}:{'train' if self.training else 'eval'}"
+        queried = any(frame.f_code.co_filename.endswith("blackbox.py") for frame, _ in traceback.walk_stack(None))
+        moment = f"{self.name}:{'train' if self.training else 'query' if queried else 'eval'}"
         calls[moment] += bool(x.max() > x.min())  # not the blank images with which a network is tried out
         if os.environ.get("KILL_AT") == f"{moment}:{calls[moment]}":
             os.kill(os.getpid(), signal.SIGKILL)

@@ -7,12 +7,10 @@ import subprocess
 import sys
 from contextlib import contextmanager, redirect_stderr, redirect_stdout
 from dataclasses import dataclass
-from functools import cache
 from importlib import import_module
 from pathlib import Path
 from unittest import mock
 
-from hydra._internal import config_loader_impl
 from hydra._internal.core_plugins.basic_sweeper import BasicSweeper
 
 ROOT = Path(__file__).parents[2]
@@ -36,12 +34,8 @@ OFFLINE = {"data.download": False, "logger": "csv"}
 
 @contextmanager
 def quick_hydra():
-    """Composing is most of a small job. Parse each file once a command, and drop the check that preflight repeats."""
-    parsed_once = cache(config_loader_impl.CachingConfigRepository)
-    with (
-        mock.patch.object(config_loader_impl, "CachingConfigRepository", parsed_once),
-        mock.patch.object(BasicSweeper, "validate_batch_is_legal"),
-    ):
+    """Composing is most of a small job. Drop the check that preflight repeats."""
+    with mock.patch.object(BasicSweeper, "validate_batch_is_legal"):
         yield
 
 

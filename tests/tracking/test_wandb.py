@@ -23,10 +23,8 @@ def test_each_job_is_one_run_and_a_missing_login_goes_offline(project):
     outcome = project.spawn("-m logger=wandb defense.eps=0,0.9")
     # Nothing but ppoison's own notices and progress bars reaches the console.
     notices = [line for line in outcome.err.splitlines() if line.strip() and not re.search(r"\[\d\d:\d\d", line)]
-    assert all(
-        line.startswith(("2 jobs in", "Running on cpu", "W&B is offline", "The victim scores", "job "))
-        for line in notices
-    )
+    ours = ("2 jobs in", "Running on cpu", "W&B is offline", "The victim scores", "Warning: The victim", "job ")
+    assert [line for line in notices if not line.startswith(ours)] == []
     assert outcome.err.count("wandb sync") == 1
     assert len(outcome.out.splitlines()) == 2
 

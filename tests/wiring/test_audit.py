@@ -40,7 +40,7 @@ def test_an_onnx_model_goes_from_audit_to_export_and_a_second_audit_trains_nothi
         + " audit.defenses=[misinformation,tripwire,topk] audit.holds=[nothing,seeds]"
     )
     outcome, verdict = audit(project, line)
-    assert [line.split()[0] for line in verdict["skipped"]] == ["misinformation", "tripwire", "seeds"]
+    assert [line.split()[0] for line in verdict["skipped"]] == ["misinformation", "tripwire", "careful_seeds", "seeds"]
     assert [(row["defense"], row["holds"]) for row in verdict["rows"]] == [
         (d, "nothing") for d in ("none", "argmax", "topk")
     ]

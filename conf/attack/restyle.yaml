@@ -1,0 +1,7 @@
+defaults: [base, _self_]
+
+name: restyle
+_target_: ppoison.attacks.Restyle
+style: soft # grainy, or none
+sure: 0.2 # of the images that it takes for a class, it asks among this share, the surest
+padding: 7 # the most near copies of its plainest images that it sends for each new one
