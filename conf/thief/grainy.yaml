@@ -1,5 +1,5 @@
 # @package _global_
-# Is wary, redraws its images to look grainy, asks about those that it can best guess, and pads.
+# Is wary, redraws its images to look grainy, and pads them with plain shapes.
 defaults:
   - /recipe/thief
   - _self_
@@ -8,4 +8,4 @@ defaults:
 
 thief: {name: grainy, holds: foreign, order: 1, needs: accounts}
 attacker: {temperature: 3, smoothing: 0.1, balance: 1, augment: warp}
-attack: {style: grainy, padding: 10}
+attack: {style: grainy, sure: 1, padding: 11}

@@ -3,6 +3,7 @@
 from ppoison.attacks.active import Active
 from ppoison.attacks.base import Attack, Thief
 from ppoison.attacks.datafree import DataFree
+from ppoison.attacks.doodles import Doodles
 from ppoison.attacks.jacobian import JBDA, JBSelf, JBTop3
 from ppoison.attacks.knockoff import Knockoff
 from ppoison.attacks.own_kind import Plenty, Seeds
@@ -15,6 +16,7 @@ __all__ = [
     "Active",
     "Attack",
     "DataFree",
+    "Doodles",
     "JBSelf",
     "JBTop3",
     "Knockoff",

@@ -73,8 +73,8 @@ class Restyle(Attack):
     """
 
     style: str = "soft"
-    sure: float = 0.2
-    padding: float = 7.0
+    sure: float = 0.6
+    padding: float = 8.0
     trains: ClassVar[bool] = False
     informed: ClassVar[bool] = True
 

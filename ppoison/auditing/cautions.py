@@ -69,8 +69,9 @@ def _small_test_set(found: Findings) -> Iterator[str]:
 
 
 def _unused_openings(found: Findings) -> Iterator[str]:
-    """Only for a defense that still stands: nothing can make a broken one look better."""
-    for setting in dict.fromkeys(each for level in found.levels for each in found.standing(level)):
+    """Only for a defense that is still in the running: nothing can make one that has lost look better."""
+    running = (each for level in found.levels for each in found.standing(level) if not found.beaten(each, level))
+    for setting in dict.fromkeys(running):
         price = found.price(setting)
         tried = {trial.thief.needs for trial, result in found.results.items() if trial.setting == setting and result}
         if price["defense_random"] and "randomness" not in tried:

@@ -1,6 +1,7 @@
 """Which jobs the audit runs, round by round. The rounds are the same under any launcher."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import islice
 
 from ppoison.auditing.findings import LABELS_ONLY, UNDEFENDED, Findings, Result, Setting, Trial, least_noise, noise
 
@@ -59,7 +60,8 @@ def _more_seeds(found: Findings, level: str) -> Iterator[list[Trial]]:
     """Repeat the best thief on each side of every close call, until the best is one who has all its seeds."""
     while True:
         standing = found.standing(level)
-        pairs = [(each, found.baseline) for each in standing[:2]] + [(found.baseline, UNDEFENDED)] * (not standing)
+        pairs = [(each, found.baseline) for each in standing[:2] if not found.beaten(each, level)]
+        pairs += [(found.baseline, UNDEFENDED)] * (not standing)
         pairs += [(standing[0], standing[1])] if len(standing) > 1 else []
         trials = [
             Trial(setting, found.scores(setting, level)[0].thief, repeat)
@@ -79,7 +81,10 @@ def _is_close(found: Findings, level: str, better: Setting, worse: Setting) -> b
 
 
 def _more_accounts(found: Findings, setting: Setting) -> Iterator[list[Trial]]:
-    thieves = [each for each in found.thieves_for(setting, MAIN_LEVEL) if each.needs == "accounts"]
+    """With a few, the best thief so far does best; with more, the plainest wary one; at last, any thief at all."""
+    wary = (each for each in found.thieves_for(setting, MAIN_LEVEL) if each.needs == "accounts")
+    best = (score.thief for each in (setting, found.baseline) if (score := found.worst(each, MAIN_LEVEL)))
+    thieves = list(dict.fromkeys([*islice(wary, 1), *best]))
     for accounts in sorted(found.options.accounts):
         yield [Trial(setting, thief, accounts=accounts) for thief in thieves]
         if found.broken(setting, MAIN_LEVEL, accounts):

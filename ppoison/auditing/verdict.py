@@ -103,7 +103,8 @@ def _row(found: Findings, setting: Setting, level: str) -> Row:
     elif yardstick or not tried:
         status = "yardstick" if yardstick else "too costly"
     elif setting in found.standing(level):
-        status = "holds" if _wins(found, level, setting, found.baseline) else "undecided"
+        otherwise = "beaten" if found.beaten(setting, level) else "undecided"
+        status = "holds" if _wins(found, level, setting, found.baseline) else otherwise
     elif found.broken(setting, level) or (found.gives_labels_away(setting) and found.baseline == LABELS_ONLY):
         status = "broken"
     else:

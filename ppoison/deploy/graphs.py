@@ -5,6 +5,7 @@ import logging
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, redirect_stderr, redirect_stdout
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -43,11 +44,18 @@ def write_onnx(model: DefendedModel, example: Tensor, path: Path) -> None:
                 whole.placeholder, victim.mean.flatten().tolist(), victim.std.flatten().tolist(), victim.outputs
             )
             model = DefendedModel(stand_in, model.defense)
-        names: dict[str, Any] = {"input_names": ["images"], "output_names": ["answers"]}
-        program = torch.onnx.export(model, (example,), dynamic_shapes=_ANY_BATCH, opset_version=splice.OPSET, **names)
+        options: dict[str, Any] = {"input_names": ["images"], "output_names": ["answers"]}
+        options["custom_translation_table"] = {torch.ops.aten.sort.stable: _stable_sort}
+        program = torch.onnx.export(model, (example,), dynamic_shapes=_ANY_BATCH, opset_version=splice.OPSET, **options)
         assert program is not None
         graph = program.model_proto
         path.write_bytes((whole.into(graph) if whole else graph).SerializeToString())
+
+
+def _stable_sort(x: Any, stable: bool = True, dim: int = -1, descending: bool = False) -> Any:
+    """The exporter has no rule for it. ONNX's TopK is stable: of two equal entries, the earlier comes first."""
+    op = getattr(import_module("onnxscript"), f"opset{splice.OPSET}")
+    return op.TopK(x, op.Gather(op.Shape(x), op.Constant(value_ints=[dim])), axis=dim, largest=int(descending))
 
 
 def read_pt2(path: Path) -> Callable[[Tensor], Tensor]:

@@ -54,7 +54,7 @@ def advice(verdict: Verdict, level: str) -> tuple[str, str]:
     else:
         headline = f"Use {name(chosen)}."
         why.append(f"With {chosen['defense']}, {_percent(chosen['worst_acc'])}. {_cost(chosen)}")
-        why += _accounts(verdict, chosen["defense"])
+        why += _accounts(verdict, chosen["defense"], level)
     if undecided := [name(row) for row in rows.values() if row["status"] == "undecided"]:
         why.append(f"Undecided: {', '.join(undecided)}.")
     return headline, " ".join(why)
@@ -158,12 +158,12 @@ def _cost(row: Mapping[str, Any]) -> str:
     return f"It costs honest users up to {loss}" + ", and they get no confidences" * row["gives_labels"] + "."
 
 
-def _accounts(verdict: Verdict, defense: str) -> list[str]:
-    if len(ladder := [row for row in verdict["accounts"] if row["defense"] == defense]) < 2:
-        return ["That is for a thief with one account."] * len(ladder)
+def _accounts(verdict: Verdict, defense: str, level: str) -> list[str]:
+    if len(ladder := [row for row in verdict["accounts"] if row["defense"] == defense]) < 2 or level != "foreign":
+        return ["That is for a thief with one account."] * bool(ladder)
     steps = ", ".join(f"{_percent(row['worst_acc'])} with {row['accounts']:,}" for row in ladder[1:])
     end = f"{ladder[-1]['accounts']:,} accounts " + ("undo it" if ladder[-1]["undone"] else "do not yet undo it")
-    return [f"It rests on accounts being hard to get: {end}. A thief with foreign images reaches {steps}."]
+    return [f"It rests on accounts being hard to get: {end}. The copy reaches {steps}."]
 
 
 def _percent(value: float | None) -> str:

@@ -5,7 +5,7 @@ import torch
 from torch import nn
 
 from ppoison.api.blackbox import BlackBox
-from ppoison.attacks import Active, DataFree, Knockoff, Padding, Plenty, Restyle, Seeds, Sieve, Thief
+from ppoison.attacks import Active, DataFree, Doodles, Knockoff, Padding, Plenty, Restyle, Seeds, Sieve, Thief
 from ppoison.attacks.sieve import sift
 from ppoison.attacks.wary import ask_warily
 from ppoison.data import TensorImages, TrainingData
@@ -30,7 +30,7 @@ def linear(shape, classes):
 @pytest.mark.parametrize(("shape", "classes"), [((1, 8, 8), 2), ((3, 12, 10), 100)])
 @pytest.mark.parametrize("budget", [1, 77])
 @pytest.mark.parametrize("labels", [False, True])
-@pytest.mark.parametrize("kind", [Active, DataFree, Padding, Plenty, Seeds, Sieve])
+@pytest.mark.parametrize("kind", [Active, DataFree, Doodles, Padding, Plenty, Seeds, Sieve])
 def test_an_attack_spends_its_budget_and_keeps_true_pairs(tmp_path, kind, labels, budget, shape, classes):
     victim = linear(shape, classes)
 
@@ -64,7 +64,7 @@ def test_a_restyling_thief_asks_where_the_victim_is_sure(tmp_path):
 
     def close_calls(sure):
         api = BlackBox(lambda x: torch.eye(2)[(upright(x) > 0).long()], 200)
-        asked = Restyle(budget=200, sure=sure).run(api, Thief(bars, None, tmp_path)).images
+        asked = Restyle(budget=200, sure=sure, padding=0).run(api, Thief(bars, None, tmp_path)).images
         return (upright(to_float(asked.load())).abs() < 0.2).float().mean()
 
     assert close_calls(0.2) < close_calls(1) / 3

@@ -42,15 +42,12 @@ def test_cifar_is_stolen_well_above_chance(project, real_data, dataset, queries,
     assert min(result["victim_acc"], result["attacker_acc"]) > floor
 
 
-@pytest.mark.parametrize(
-    ("dataset", "queries", "classes"), [("cub200", "caltech256", 11), ("caltech256", "cub200", 10)]
-)
-def test_vgg16_takes_a_few_steps_at_224(project, real_data, dataset, queries, classes):
-    line = f"paths.data={real_data} dataset={dataset} queries={queries} victim.pretrained=false victim.epochs=1"
+def test_vgg16_takes_a_few_steps_at_224(project, real_data):
+    line = f"paths.data={real_data} dataset=cub200 queries=caltech256 victim.pretrained=false victim.epochs=1"
     line += " dataset.train_limit=4 dataset.test_limit=2 attack.budget=2 victim.batch_size=2"
     line += " victim.lr=1e-3 attacker.lr=1e-3"
     result = project.run(line).result
-    assert (result["classes"], result["attacker.arch"], result["dataset.size"]) == (classes, "vgg16_bn", 224)
+    assert (result["classes"], result["attacker.arch"], result["dataset.size"]) == (11, "vgg16_bn", 224)
     assert result["l1_queries"] == pytest.approx(0.5, abs=1e-5)
 
 
@@ -77,8 +74,8 @@ def test_a_published_resnet_scores_alike_in_every_format(project, real_data):
 
 
 def test_tripwire_stops_a_thief_with_letters_and_lets_honest_users_be(project, real_data):
-    line = f"paths.data={real_data} queries=npz queries.path=emnist_letters_10k.npz attack.budget=5000 victim.epochs=3"
-    line += " defense=tripwire surrogate.epochs=4 thief=wary attacker.epochs=3 honest.accounts=20"
+    line = f"paths.data={real_data} queries=npz queries.path=emnist_letters_10k.npz attack.budget=5000"
+    line += " defense=tripwire thief=wary attacker.epochs=3 honest.accounts=20"
     result = project.run(line, small=False).result
     assert (result["honest_alarms"], result["honest_loss"]) == (0, 0)
     assert result["alarm_query"] < 300

@@ -30,11 +30,17 @@ class Handler(BaseHTTPRequestHandler):
         if b"upsertBucket" in body:
             name = json.loads(body)["variables"]["name"]
             data, server.started = {"upsertBucket": {"bucket": {"id": name, "name": name, "project": PROJECT}}}, True
+        if b"createRunFiles" in body:
+            address = f"http://127.0.0.1:{server.server_port}/files"
+            files = [{"name": name, "uploadUrl": address} for name in json.loads(body)["variables"]["files"]]
+            data = {"createRunFiles": {"runID": "r", "uploadHeaders": [], "files": files}}
         content = json.dumps({"data": data}).encode()
         self.send_response(200)
         self.send_header("Content-Length", str(len(content)))
         self.end_headers()
         self.wfile.write(content)
+
+    do_PUT = do_POST
 
     def log_message(self, *args):
         pass
@@ -84,7 +90,7 @@ def test_a_faulty_server_costs_one_bounded_wait_and_no_result(project, server, w
 
 @pytest.mark.slow
 def test_a_working_server_gets_the_run(project, server, monkeypatch):
-    monkeypatch.setattr(to_wandb.WandbTracker, "write_table", lambda *args: None)  # the stand-in stores no files
+    monkeypatch.setattr(to_wandb.WandbTracker, "write_table", lambda *args: None)  # the stand-in has no artifacts
     monkeypatch.setattr(to_wandb, "FINISH_SECONDS", 90)
     outcome = project.run("logger=wandb")
     assert not list(outcome.folder.glob("wandb/offline-run-*")), outcome.err

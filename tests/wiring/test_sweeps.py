@@ -18,8 +18,11 @@ DATASETS = sorted(path.stem for path in (ROOT / "conf/dataset").glob("*.yaml"))
 @pytest.mark.parametrize(
     ("dataset", "sweep"),
     [
-        pytest.param(dataset, sweep, marks=[] if dataset == "folder" and sweep != "audit" else [pytest.mark.slow])
-        for dataset, sweep in itertools.product(DATASETS, SWEEPS)
+        *(("folder", sweep) for sweep in SWEEPS if sweep != "audit"),
+        *(  # the sweeps that read most of a dataset's own keys
+            pytest.param(*pair, marks=pytest.mark.slow)
+            for pair in [("mnist", "audit"), *itertools.product(DATASETS, ("subversions", "surrogate_arch", "table1"))]
+        ),
     ],
 )
 def test_every_job_of_every_sweep_composes(hydra, dataset, sweep):

@@ -1,0 +1,5 @@
+defaults: [restyle, _self_]
+
+name: doodles
+_target_: ppoison.attacks.Doodles
+padding: 11

@@ -1,0 +1,10 @@
+# @package _global_
+# Draws strokes and letters, and asks about those.
+defaults:
+  - /recipe/thief
+  - _self_
+  - override /attack: doodles
+  - override /recovery: argmax
+
+thief: {name: doodles, holds: nothing, order: 8}
+attacker: {smoothing: 0.1, balance: 1, augment: warp}
