@@ -1,11 +1,11 @@
 # @package _global_
-# Is wary, redraws its images to look soft, asks about those that it can best guess, and pads.
+# Redraws its images to look soft. Where accounts are watched it is wary, and pads.
 defaults:
   - /recipe/thief
   - _self_
   - override /attack: restyle
   - override /recovery: none
 
-thief: {name: soft, holds: foreign, order: 1, needs: accounts}
+thief: {name: soft, holds: foreign, order: 4.5}
 attacker: {temperature: 3, smoothing: 0.1, balance: 1, augment: warp}
 attack: {style: soft}

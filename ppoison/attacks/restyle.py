@@ -1,4 +1,4 @@
-"""A thief who knows that foreign images are detected, and makes its own look less so."""
+"""A thief who redraws its images, so that they may look less foreign to the victim and to a detector."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -65,7 +65,9 @@ STYLES: dict[str, Callable[[Tensor, Generator], Tensor]] = {"none": lambda x, rn
 
 @dataclass(kw_only=True)
 class Restyle(Attack):
-    """Redraws the pool in a style, and asks about the images whose class it can best guess. Those look least foreign.
+    """Redraws the pool in a style.
+
+    Where accounts are watched it is also wary, pads, and asks about the images whose class it can best guess.
 
     Attributes:
         sure: Of the images that it takes for a class, it asks among this share, the surest.
@@ -87,8 +89,10 @@ class Restyle(Attack):
 
     def run(self, api: BlackBox, thief: Thief) -> TransferSet:
         rng, lookout = generator(thief.seed, "restyle"), Lookout(api)
-        pool = thief.pool.sample(max(self.budget, _CANDIDATES), thief.seed, "knockoff")
-        images = changed(pool, partial(STYLES[self.style], rng=rng), thief.workdir, "restyled")
+        pool = thief.pool.sample(max(self.budget, _CANDIDATES * thief.watched), thief.seed, "knockoff")
+        images: Images = changed(pool, partial(STYLES[self.style], rng=rng), thief.workdir, "restyled")
+        if not thief.watched:
+            return TransferSet(images, self.ask(api, images, thief.seed))
         edges, free = _edges(images), torch.ones(len(images), dtype=torch.bool)
         asked, answers = torch.empty(0, dtype=torch.long), list[Tensor]()
         padding = min(self.padding, max(0, self.budget / api.accounts / _UNPADDED - 1))

@@ -30,7 +30,7 @@ def linear(shape, classes):
 @pytest.mark.parametrize(("shape", "classes"), [((1, 8, 8), 2), ((3, 12, 10), 100)])
 @pytest.mark.parametrize("budget", [1, 77])
 @pytest.mark.parametrize("labels", [False, True])
-@pytest.mark.parametrize("kind", [Active, DataFree, Doodles, Padding, Plenty, Seeds, Sieve])
+@pytest.mark.parametrize("kind", [Active, DataFree, Doodles, Padding, Plenty, Restyle, Seeds, Sieve])
 def test_an_attack_spends_its_budget_and_keeps_true_pairs(tmp_path, kind, labels, budget, shape, classes):
     victim = linear(shape, classes)
 
@@ -48,7 +48,7 @@ def test_an_attack_spends_its_budget_and_keeps_true_pairs(tmp_path, kind, labels
 def test_a_restyling_thief_keeps_true_pairs_of_new_images(tmp_path, style, shape, classes, budget):
     victim, pool = linear(shape, classes), noise(100, shape)
     api = BlackBox(lambda x: victim(x).softmax(1), budget)
-    transfer = Restyle(budget=budget, style=style).run(api, Thief(pool, None, tmp_path))
+    transfer = Restyle(budget=budget, style=style).run(api, Thief(pool, None, tmp_path, watched=True))
     assert len(transfer.answers) >= 0.8 * budget
     assert not set(transfer.images.marks()) & set(pool.marks())
     torch.testing.assert_close(transfer.answers, victim(to_float(transfer.images.load())).softmax(1))
@@ -64,7 +64,7 @@ def test_a_restyling_thief_asks_where_the_victim_is_sure(tmp_path):
 
     def close_calls(sure):
         api = BlackBox(lambda x: torch.eye(2)[(upright(x) > 0).long()], 200)
-        asked = Restyle(budget=200, sure=sure, padding=0).run(api, Thief(bars, None, tmp_path)).images
+        asked = Restyle(budget=200, sure=sure, padding=0).run(api, Thief(bars, None, tmp_path, watched=True)).images
         return (upright(to_float(asked.load())).abs() < 0.2).float().mean()
 
     assert close_calls(0.2) < close_calls(1) / 3
