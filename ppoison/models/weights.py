@@ -142,11 +142,22 @@ class _InertMapping:
         return OrderedDict()
 
 
+class _InertQueue:
+    """The same for a deque. Older PyTorch appends to nothing but a plain list."""
+
+    def __new__(cls, *args: Any) -> Any:
+        return []
+
+
+def _stand_in(name: str) -> type:
+    return _InertQueue if name == "collections.deque" else _InertMapping if _MAPPINGS.search(name) else _Inert
+
+
 def _load_inertly(path: Path) -> Any:
     with path.open("rb") as file:
         is_zip = file.read(2) == b"PK"  # the format before PyTorch 1.6 is not
     names = torch.serialization.get_unsafe_globals_in_checkpoint(path) if is_zip else []
-    stand_ins: list[Any] = [(_InertMapping if _MAPPINGS.search(name) else _Inert, name) for name in names]
+    stand_ins: list[Any] = [(_stand_in(name), name) for name in names]
     with torch.serialization.safe_globals(stand_ins):
         return torch.load(path, map_location="cpu", weights_only=True)
 

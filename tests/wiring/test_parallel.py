@@ -54,7 +54,7 @@ def check_ddp(project, outcome, line):
 )
 def test_ddp_in_a_single_run(project, line):
     outcome = project.spawn(f"{line} {DDP} trainer=ddp trainer.devices=2", env=LOOPBACK)
-    assert len(outcome.out.splitlines()) == 1
+    assert outcome.out.count("attacker") == 1
     check_ddp(project, outcome, line)
 
 
