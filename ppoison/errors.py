@@ -1,6 +1,7 @@
 """Errors that a user can put right, and the checks that raise them."""
 
 import importlib
+import io
 import math
 import sys
 from collections.abc import Collection, Iterable, Iterator
@@ -71,7 +72,9 @@ def require(module: str, extra: str, purpose: str) -> ModuleType:
 
 @contextmanager
 def exit_on_user_error() -> Iterator[None]:
-    """End a command with the message alone, and status 1."""
+    """End a command with the message alone, and status 1. A character that the terminal lacks is escaped."""
+    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors in ("strict", "surrogateescape"):
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         yield
     except UserError as error:

@@ -5,6 +5,7 @@ import io
 import unicodedata
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable
+from itertools import dropwhile
 from pathlib import Path, PurePosixPath
 
 from ppoison.errors import UserError, some
@@ -25,7 +26,8 @@ def beside(folders: Iterable[Path]) -> list[Path]:
 
 def read(path: Path, images: Collection[str], folder: str) -> dict[str, str]:
     """The class of each of `images` that the table lists. They are paths inside a folder of the name `folder`."""
-    rows, find = _rows(path), _finder(images, folder)
+    find = _finder(images, folder)
+    rows = list(dropwhile(lambda row: sum(map(bool, row)) < 2, _rows(path)))  # a title above the table
     width = max(map(len, rows), default=0)
     probed = [row for row in rows[:_PROBED] + rows[-_PROBED:] if len(row) == width]
     # Different images, since a column of numbered classes would also match files that are numbered.
@@ -86,7 +88,7 @@ def _labels(path: Path, header: list[str], rows: Rows, files: int) -> list[str]:
         cells = [row[(named or others)[0]] for row in rows]
         return [cell.removesuffix(".0") if cell.removesuffix(".0").isdecimal() else cell for cell in cells]
     ones = [[column for column in others if row[column] in ("1", "1.0")] for row in rows]
-    if header and all(row[column] in ("0", "1", "0.0", "1.0") for row in rows for column in others):
+    if header and others and all(row[column] in ("0", "1", "0.0", "1.0") for row in rows for column in others):
         if several := [row[files] for row, marked in zip(rows, ones, strict=True) if len(marked) != 1]:
             raise UserError(f"{path} gives {some(several, 3)} several classes or none. Each image needs exactly one.")
         return [header[marked[0]] for marked in ones]

@@ -21,7 +21,9 @@ def resolve(cfg: DictConfig) -> Config:
     except MissingMandatoryValue as error:
         raise UserError(f"{error.full_key} has no value. Give it one on the command line.") from error
     except OmegaConfBaseException as error:
-        raise UserError(f"{error.full_key}: {str(error).splitlines()[0]}") from error
+        cause = str(error).splitlines()[0]
+        remedy = ". Start the dataset's file with `defaults: [folder]` or `[npz]`." * ("key 'dataset." in cause)
+        raise UserError(f"{error.full_key}: {cause}{remedy}") from error
 
 
 def flatten(node: Mapping[str, Any], prefix: str = "") -> Config:

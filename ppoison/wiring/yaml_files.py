@@ -62,6 +62,8 @@ def _parsed(path: Path, text: str) -> tuple[bytes, str | None]:
         raise UserError(f"{path} is not valid YAML: {cause}. {hint}") from error
     if not isinstance(config, DictConfig):
         return pickle.dumps(config), None
+    if not config and path.parent.name == "dataset":
+        raise UserError(f"{path} is empty. A dataset's file needs `defaults: [folder]` or `[npz]`, and a dataset.path.")
     header = _PACKAGE.search("\n".join(takewhile(_PREAMBLE.fullmatch, text.splitlines())))
     if not header and (group := path.parent.name) in _ABSOLUTE and group in config:
         raise UserError(f"{path} sets {group}: at its top level, so it must start with the line `# @package _global_`.")

@@ -67,6 +67,7 @@ def test_classes_named_like_splits_stay_classes(tmp_path, env):
 
 TABLES = {
     "names": lambda rows: "file,label\n" + "".join(f"{n}.png,{k}\n" for n, k in rows),
+    "a title": lambda rows: "Our labels,\n\nfile,label\n" + "".join(f"{n}.png,{k}\n" for n, k in rows),
     "ids, no header": lambda rows: "".join(f"{n},{k}\n" for n, k in rows).replace(",", ",c"),
     "paths, from Excel": lambda rows: (
         "\ufeffsep=;\r\nClass;Path;Age\r\n" + "".join(f"{k};train\\{n}.png;3\r\n" for n, k in rows)

@@ -39,13 +39,19 @@ def test_a_file_is_read_as_it_was_saved(project, content, name):
         (BODY.replace("  path", "\xa0 path").encode(), "line 6, has an invisible character"),
         (BODY.partition("\n")[2].encode(), "must start with the line `# @package _global_`"),
         (f"{BODY}  name: again\n".encode(), "duplicate key"),
+        (b"", "is empty"),
     ],
-    ids=["code page", "tabs", "no-break space", "no header", "twice"],
+    ids=["code page", "tabs", "no-break space", "no header", "twice", "empty"],
 )
 def test_a_fault_names_the_file_and_the_cause(project, content, cause):
     error = prepare(project, content, ok=False).err
     assert "bars.yaml" in error
     assert cause in error
+
+
+def test_a_terminal_that_lacks_a_character_gets_it_escaped(project):
+    line = "--cfg job dataset.name='bärs'"
+    assert "b\\xe4rs" in project.spawn(line, env={"PYTHONIOENCODING": "ascii"}).out
 
 
 def test_paths_stay_relative_to_the_command_under_chdir(project):
