@@ -90,7 +90,7 @@ class Restyle(Attack):
     def run(self, api: BlackBox, thief: Thief) -> TransferSet:
         rng, lookout = generator(thief.seed, "restyle"), Lookout(api)
         pool = thief.pool.sample(max(self.budget, _CANDIDATES * thief.watched), thief.seed, "knockoff")
-        images: Images = changed(pool, partial(STYLES[self.style], rng=rng), thief.workdir, "restyled")
+        images: Images = changed(pool, lambda x: STYLES[self.style](x, rng), thief.workdir, "restyled")
         if not thief.watched:
             return TransferSet(images, self.ask(api, images, thief.seed))
         edges, free = _edges(images), torch.ones(len(images), dtype=torch.bool)

@@ -1,6 +1,6 @@
 """Warnings about the figures of an audit that cannot be trusted, each with its cause."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from statistics import stdev
 
 from ppoison.api import HOLDS
@@ -8,6 +8,7 @@ from ppoison.auditing.findings import LABELS_ONLY, UNDEFENDED, Findings, Trial, 
 from ppoison.auditing.verdict import below_chance
 from ppoison.errors import some
 
+_HOLDINGS = dict(zip(HOLDS, ("no images", "foreign images", "a few images like yours", "plenty of them"), strict=True))
 _SETTLED_SPREAD = 0.025
 _SETTLED_FIT = 0.8
 _WIDE = 0.02  # noise from the test set alone, above which it is worth a larger one
@@ -62,10 +63,12 @@ def _small_test_set(found: Findings) -> Iterator[str]:
     if hidden > _WIDE:
         yield (
             f"The test set is too small for some of the gaps: on {size:,} images, a gap of up to {100 * hidden:.1f} "
-            "points is noise, and counts as no gain. Four times the images would halve that."
+            "points can come from it alone, and counts as no gain. Four times the images would halve that: give "
+            "more, or raise dataset.test_share."
         )
     if 0 < found.options.max_accuracy_loss / 100 * size < 5:
-        yield f"The test set is too small to measure a loss as small as the limit: it has {size} images."
+        limit = found.options.max_accuracy_loss
+        yield f"With {size} test images, honest users' loss cannot be measured to the {limit:g} points that it may be."
 
 
 def _unused_openings(found: Findings) -> Iterator[str]:
@@ -93,5 +96,12 @@ def _below_chance(found: Findings) -> Iterator[str]:
 def _gaps(found: Findings) -> Iterator[str]:
     if failed := sum(each is None for each in (*found.results.values(), *found.prices.values())):
         yield f"{failed} of the jobs failed. A setting that did not meet every thief is never recommended."
-    if left_out := [level for level in HOLDS[: HOLDS.index(found.levels[-1])] if level not in found.levels]:
-        yield f"No thief was run who holds: {some(left_out)}. One who holds more could use their methods too."
+    top = HOLDS.index(found.levels[-1])
+    if stronger := HOLDS[top + 1 :]:
+        yield f"Stronger thieves were not tried, and often undo a defense: those with {_kinds(stronger)}."
+    if weaker := [level for level in HOLDS[:top] if level not in found.levels]:
+        yield f"Thieves with {_kinds(weaker)} were not tried. The others could use their methods too."
+
+
+def _kinds(levels: Sequence[str]) -> str:
+    return " or ".join(_HOLDINGS[level] for level in levels)

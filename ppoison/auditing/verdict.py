@@ -47,7 +47,7 @@ def accounts(found: Findings) -> list[Row]:
 
 
 def prices(found: Findings) -> list[Row]:
-    keys = ("honest_loss", "honest_worst_set", "defender_acc", "l1_test", "defender_ece", "honest_alarms")
+    keys = ("honest_loss", "honest_worst_set", "defender_acc", "l1_test", "defender_ece", "honest_alarms", "job")
     return [
         {**vars(each), **{key: found.price(each).get(key) for key in keys}, "within_limits": found.affordable(each)}
         for each in found.prices

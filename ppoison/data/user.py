@@ -84,4 +84,7 @@ class UserSource(ImageSource):
         share = number("test_share", self.test_share, high=1, above=True)
         if share == 1:
             return without_training(everything, classes)
-        return stratify(everything, classes, share=share, most=None, seed=whole("split_seed", self.split_seed, low=0))
+        data = stratify(everything, classes, share=share, most=None, seed=whole("split_seed", self.split_seed, low=0))
+        held = f"{len(data.test.labels):,} of its {len(everything.labels):,} images"
+        say_once(f"{self.path} has no test split, so {held} are held out for testing (dataset.test_share).")
+        return data

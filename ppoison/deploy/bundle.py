@@ -2,8 +2,9 @@
 
 import pkgutil
 import tempfile
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import fields, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +18,8 @@ from ppoison.models import Network, NetworkSpec
 from ppoison.models.programs import ProgramSpec, files_of, runs_code
 from ppoison.part import Part
 from ppoison.store import storage
+
+_SLACK = 0.3  # bicubic resizing overshoots
 
 
 def save(path: Path, plan: Plan, defender: Defender) -> None:
@@ -46,7 +49,26 @@ def load(path: Path, *, trust: bool = False) -> DefendedModel:
     defense = Part(target, entry["defense"]["options"]).build(surrogate=surrogate)
     if isinstance(defense, AccountDefense):
         defense.reference = entry["reference"]
-    return DefendedModel(victim, defense)
+    return guarded(DefendedModel(victim, defense), entry["victim"]["spec"]["shape"])
+
+
+def guarded(model: DefendedModel, shape: Sequence[int]) -> DefendedModel:
+    """The model, refusing input of any other form than it was measured on."""
+    model.register_forward_pre_hook(partial(_check_images, tuple(shape)), with_kwargs=True)
+    return model
+
+
+def _check_images(shape: tuple[int, ...], model: DefendedModel, args: Sequence[Any], named: Mapping[str, Any]) -> None:
+    x, wanted = args[0] if args else named.get("x"), f"a float tensor of N×{'×'.join(map(str, shape))}, from 0 to 1"
+    if not isinstance(x, torch.Tensor):
+        raise UserError(f"The model takes {wanted}, not a {type(x).__name__}. Use torch.as_tensor.")
+    if not x.is_floating_point() or x.shape[1:] != shape:
+        raise UserError(f"The model takes {wanted}, not {x.dtype} of {tuple(x.shape)}.")
+    if not torch.compiler.is_compiling() and not bool(((x > -_SLACK) & (x < 1 + _SLACK)).all()):
+        raise UserError(
+            f"The model takes {wanted}, and these run from {x.min():.3g} to {x.max():.3g}. Divide bytes by 255, and "
+            "leave the normalisation to it."
+        )
 
 
 def _packed(spec: NetworkSpec, network: Network) -> dict[str, Any]:

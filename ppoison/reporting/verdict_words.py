@@ -2,6 +2,7 @@
 
 import shlex
 from collections.abc import Mapping
+from pathlib import PurePath
 from typing import Any
 
 from ppoison.reporting.tables import Table
@@ -54,7 +55,11 @@ def advice(verdict: Verdict, level: str) -> tuple[str, str]:
     else:
         headline = f"Use {name(chosen)}."
         why.append(f"With {chosen['defense']}, {_percent(chosen['worst_acc'])}. {_cost(chosen)}")
+        if chosen["honest_alarms"] is not None:
+            why.append("Users whose images differ from yours may get wrong answers, so run it to watch only at first.")
         why += _accounts(verdict, chosen["defense"], level)
+    if verdict["warnings"]:
+        headline += " But see the warnings." * (chosen["defense"] not in _NAMES)
     if undecided := [name(row) for row in rows.values() if row["status"] == "undecided"]:
         why.append(f"Undecided: {', '.join(undecided)}.")
     return headline, " ".join(why)
@@ -107,6 +112,7 @@ def details(verdict: Verdict) -> list[Table]:
             "" if r["l1_test"] is None else f"{r['l1_test']:.2f}",
             *(_points(r[key]) for key in ("defender_ece", "honest_alarms")),
             "yes" if r["within_limits"] else "no",
+            PurePath(r["job"] or "").name,
         ]
         for r in verdict["prices"]
     ]
@@ -139,6 +145,7 @@ def details(verdict: Verdict) -> list[Table]:
                 "calibration error %",
                 "false alarms %",
                 "within limits",
+                "job to export",
             ],
             prices,
         ),
@@ -153,7 +160,11 @@ def details(verdict: Verdict) -> list[Table]:
 
 def _cost(row: Mapping[str, Any]) -> str:
     if row["honest_loss"] < 0.0005:
-        return "It cost honest users no accuracy" + ", but they get no confidences" * row["gives_labels"] + "."
+        return (
+            "In these tests it cost honest users no accuracy"
+            + ", but they get no confidences" * row["gives_labels"]
+            + "."
+        )
     loss = f"{_points(row['honest_loss'])} points of accuracy, on {_SETS[row['honest_worst_set']]}"
     return f"It costs honest users up to {loss}" + ", and they get no confidences" * row["gives_labels"] + "."
 
@@ -161,7 +172,7 @@ def _cost(row: Mapping[str, Any]) -> str:
 def _accounts(verdict: Verdict, defense: str, level: str) -> list[str]:
     if len(ladder := [row for row in verdict["accounts"] if row["defense"] == defense]) < 2 or level != "foreign":
         return ["That is for a thief with one account."] * bool(ladder)
-    steps = ", ".join(f"{_percent(row['worst_acc'])} with {row['accounts']:,}" for row in ladder[1:])
+    steps = ", ".join(f"{_percent(row['worst_acc'])} with {row['accounts']:,} accounts" for row in ladder[1:])
     end = f"{ladder[-1]['accounts']:,} accounts " + ("undo it" if ladder[-1]["undone"] else "do not yet undo it")
     return [f"It rests on accounts being hard to get: {end}. The copy reaches {steps}."]
 

@@ -10,7 +10,8 @@ from torch import Tensor
 from ppoison.data.images import to_float
 from ppoison.defenses import AccountDefense, DefendedModel, NoDefense
 from ppoison.deploy import bundle, checking, graphs
-from ppoison.errors import UserError, last_line
+from ppoison.errors import UserError, last_line, some
+from ppoison.reporting.verdict_words import name
 from ppoison.wiring.finished import Finished, reopened
 
 SUFFIXES = (".pt2", ".onnx", ".pt")
@@ -18,7 +19,8 @@ SUFFIXES = (".pt2", ".onnx", ".pt")
 
 def load(folder: Path) -> DefendedModel:
     with reopened(folder.absolute()) as job:
-        return DefendedModel(job.defender.victim.network, job.defender.new_defense())
+        model = DefendedModel(job.defender.victim.network, job.defender.new_defense())
+        return bundle.guarded(model, job.plan.data.test.images.shape)
 
 
 def run(folder: Path, out: Path, *, copy: bool) -> dict[str, float]:
@@ -40,7 +42,7 @@ def run(folder: Path, out: Path, *, copy: bool) -> dict[str, float]:
                 f"defense={job.result['defense']} has state, is random, or differentiates a network, so no graph "
                 f"gives its answers. Write --out {out.with_suffix('.pt').name}, and serve it by ppoison.load_defended."
             )
-        expected = {name: job.result[name] for name in (["attacker_acc"] if copy else ["defender_acc", "l1_test"])}
+        expected = {key: job.result[key] for key in (["attacker_acc"] if copy else ["defender_acc", "l1_test"])}
         try:
             out.parent.mkdir(parents=True, exist_ok=True)
             with tempfile.TemporaryDirectory(prefix=".export-", dir=out.parent, ignore_cleanup_errors=True) as staging:
@@ -54,9 +56,19 @@ def run(folder: Path, out: Path, *, copy: bool) -> dict[str, float]:
                 f"Cannot write {out}: {error.strerror}. Free some space, or choose another --out."
             ) from error
     shape = "×".join(map(str, job.plan.data.test.images.shape))
-    shown = ", ".join(f"{name} {value:.4f}" for name, value in figures.items())
-    print(f"Wrote {out}. It takes float32 pixels from 0 to 1, N×{shape}, and matches the job: {shown}.")
+    shown = ", ".join(f"{key} {value:.4f}" for key, value in figures.items())
+    print(f"Wrote {out}: {_content(job, copy=copy)}. It matches the job: {shown}.")
+    classes = some(job.plan.data.classes, 12)
+    print(f"It takes float32 pixels from 0 to 1, N×{shape}, and gives a column for each of {classes}.")
     return figures
+
+
+def _content(job: Finished, *, copy: bool) -> str:
+    if copy:
+        return "the thief's copy"
+    if job.plan.defense.target is NoDefense:
+        return "the victim with NO defense"
+    return f"the victim behind {name(job.result)}"
 
 
 def _written(job: Finished, model: DefendedModel, path: Path) -> Callable[[Tensor], Tensor]:

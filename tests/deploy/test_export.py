@@ -82,6 +82,15 @@ def test_a_defense_with_no_graph_comes_out_whole(project, defense):
     assert torch.equal(*answers)
 
 
+@pytest.mark.parametrize(("defense", "words"), [("none", "with NO defense"), ("mad", "behind mad at 0.5")])
+def test_a_file_says_what_it_holds_and_refuses_other_input(project, defense, words):
+    assert words in exported(job(project, f"{NPZ} {SERVED} defense={defense} until=price"), "api.pt")
+    api = load_defended("api.pt", trust=True)
+    for wrong, message in [(X.numpy(), "not a ndarray"), (X[:, 0], "N×1×22×22"), (255 * X, "Divide bytes by 255")]:
+        with pytest.raises(UserError, match=message):
+            api(wrong)
+
+
 def test_the_copy_is_the_one_that_was_scored(project):
     folder = job(project, f"{NPZ} {SERVED} defense=none thief=plenty attacker.epoch_steps=3")
     exported(folder, "copy.pt2", "--copy")

@@ -48,6 +48,8 @@ def test_an_onnx_model_goes_from_audit_to_export_and_a_second_audit_trains_nothi
     (command,) = (line.split() for line in outcome.out.splitlines() if "ppoison.export" in line)
     assert command[4:] == ["--out", "defended.onnx"]
     assert "matches the job" in call(export.main, [command[3], "--out", "api.pt"]).out
+    assert " ".join(command) in call(export.main, [next(outcome.folder.iterdir()), "--out", "api.pt"]).err
+    assert "Stronger thieves were not tried" in outcome.out
 
     again, same = audit(project, line)
     assert (again.built, same["rows"]) == ([], verdict["rows"])
