@@ -33,7 +33,8 @@ def search(found: Findings, run: Run) -> None:
         rounds(f"thieves with {level}", [_contest(found, defense, level) for defense in found.contenders])
     rounds("finalists", [_more_seeds(found, level) for level in found.levels])
     if MAIN_LEVEL in found.levels:
-        watchers = (each for each in found.standing(MAIN_LEVEL) if found.price(each)["defense_watches_accounts"])
+        running = (each for each in found.standing(MAIN_LEVEL) if not found.beaten(each, MAIN_LEVEL))
+        watchers = (each for each in running if found.price(each)["defense_watches_accounts"])
         rounds("accounts", [_more_accounts(found, setting) for setting in watchers])
 
 
