@@ -169,9 +169,14 @@ class Findings:
         price = self.price(setting)
         return setting == UNDEFENDED or (price["defense_keeps_top"] and not price["defense_retrains"])
 
-    def broken(self, setting: Setting, level: str, accounts: int | None = None) -> bool:
-        """Whether a thief came so near the baseline's worst case that no more seeds could set the two apart."""
+    def undone(self, setting: Setting, level: str, accounts: int | None) -> bool:
+        """Whether, with that many accounts, a thief came within the noise of the baseline's worst case."""
         own, baseline = self.worst(setting, level, accounts), self.worst(self.baseline, level)
+        return bool(own and baseline and baseline.mean - own.mean <= noise(own, baseline))
+
+    def broken(self, setting: Setting, level: str) -> bool:
+        """Whether a thief came so near the baseline's worst case that no more seeds could set the two apart."""
+        own, baseline = self.worst(setting, level), self.worst(self.baseline, level)
         return bool(own and baseline and baseline.mean - own.mean <= least_noise(own, baseline))
 
     def standing(self, level: str) -> list[Setting]:

@@ -62,7 +62,7 @@ def _more_seeds(found: Findings, level: str) -> Iterator[list[Trial]]:
     while True:
         standing = found.standing(level)
         pairs = [(each, found.baseline) for each in standing[:2] if not found.beaten(each, level)]
-        pairs += [(found.baseline, UNDEFENDED)] * (not standing)
+        pairs += [(standing[0] if standing else found.baseline, UNDEFENDED)]
         pairs += [(standing[0], standing[1])] if len(standing) > 1 else []
         trials = [
             Trial(setting, found.scores(setting, level)[0].thief, repeat)
@@ -88,5 +88,5 @@ def _more_accounts(found: Findings, setting: Setting) -> Iterator[list[Trial]]:
     thieves = list(dict.fromkeys([*islice(wary, 1), *best]))
     for accounts in sorted(found.options.accounts):
         yield [Trial(setting, thief, accounts=accounts) for thief in thieves]
-        if found.broken(setting, MAIN_LEVEL, accounts):
+        if found.undone(setting, MAIN_LEVEL, accounts):
             return

@@ -21,8 +21,7 @@ def recommendation(found: Findings, graph: str = "pt2") -> dict[str, Row]:
     """
     advice = {}
     for level in found.levels:
-        winners = [each for each in found.standing(level) if _wins(found, level, each, found.baseline)]
-        winners = [each for each in winners if _wins(found, level, each, UNDEFENDED)]
+        winners = [each for each in found.standing(level) if _holds(found, level, each)]
         # Of those that cannot be told from the best, the cheapest.
         equals = [each for each in winners if not _wins(found, level, winners[0], each)]
         chosen = min(equals, key=lambda each: found.price(each)["honest_loss"], default=None)
@@ -41,7 +40,7 @@ def accounts(found: Findings) -> list[Row]:
             score = found.worst(setting, MAIN_LEVEL, count)
             if score and MAIN_LEVEL in found.levels and found.price(setting)["defense_watches_accounts"]:
                 head = {"defense": setting.defense, "accounts": count or found.price(setting).get("attack.accounts", 1)}
-                undone = found.broken(setting, MAIN_LEVEL, count)
+                undone = found.undone(setting, MAIN_LEVEL, count)
                 ladder.append(head | {"worst_acc": score.mean, "thief": score.thief.name, "undone": undone})
     return ladder
 
@@ -79,6 +78,10 @@ def _wins(found: Findings, level: str, one: Setting, other: Setting) -> bool:
     return high.mean - low.mean > noise(low, high)
 
 
+def _holds(found: Findings, level: str, setting: Setting) -> bool:
+    return all(_wins(found, level, setting, other) for other in (found.baseline, UNDEFENDED))
+
+
 def below_chance(found: Findings, score: Score) -> bool:
     """A copy that is nearly always wrong has learnt something, which a better thief would use."""
     chance = 1 / found.price(UNDEFENDED)["classes"]
@@ -104,7 +107,7 @@ def _row(found: Findings, setting: Setting, level: str) -> Row:
         status = "yardstick" if yardstick else "too costly"
     elif setting in found.standing(level):
         otherwise = "beaten" if found.beaten(setting, level) else "undecided"
-        status = "holds" if _wins(found, level, setting, found.baseline) else otherwise
+        status = "holds" if _holds(found, level, setting) else otherwise
     elif found.broken(setting, level) or (found.gives_labels_away(setting) and found.baseline == LABELS_ONLY):
         status = "broken"
     else:

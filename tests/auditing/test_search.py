@@ -116,6 +116,11 @@ def test_a_figure_that_proves_nothing_is_not_recommended(accuracy, warning):
     assert warning in " ".join(cautions(found))
 
 
+def test_a_defense_gets_the_seeds_that_it_needs_to_beat_no_defense_too():
+    found = audit({Setting("mine", 1): price()}, lambda trial: 0.35, plain=0.45, labels=0.44)
+    assert (advice(found)["foreign"][0], row(found, "none")["seeds"]) == ("mine", 3)
+
+
 def test_nothing_is_recommended_where_nothing_helps():
     assert set(advice(audit({}, None, labels=0.979)).values()) == {("none", 0)}
 
