@@ -2,4 +2,3 @@ defaults: [restyle, _self_]
 
 name: doodles
 _target_: ppoison.attacks.Doodles
-padding: 11

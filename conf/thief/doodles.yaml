@@ -1,5 +1,5 @@
 # @package _global_
-# Draws strokes and letters, and asks about those.
+# Draws strokes and letters, and asks about those. Where accounts are watched it is wary.
 defaults:
   - /recipe/thief
   - _self_
@@ -8,3 +8,4 @@ defaults:
 
 thief: {name: doodles, holds: nothing, order: 8}
 attacker: {smoothing: 0.1, balance: 1, augment: warp}
+attack: {style: none, sure: 1, padding: 0}

@@ -8,4 +8,4 @@ defaults:
 
 thief: {name: grainy_doodles, holds: nothing, order: 8.5, needs: accounts}
 attacker: {smoothing: 0.1, balance: 1, augment: warp}
-attack: {style: grainy, sure: 1}
+attack: {style: grainy, sure: 1, padding: 11}

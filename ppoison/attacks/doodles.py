@@ -12,7 +12,7 @@ from ppoison.data import Glyphs, Scribbles, TransferSet
 
 @dataclass(kw_only=True)
 class Doodles(Restyle):
-    """Asks about random strokes and warped letters. Where accounts are watched, it restyles and pads them."""
+    """Asks about random strokes and warped letters. Where accounts are watched, it goes on as `Restyle` does."""
 
     needs_images: ClassVar[bool] = False
 
