@@ -42,12 +42,16 @@ def run(composed: DictConfig) -> None:
         console.say(f"Auditing {len(field.settings)} settings with {len(field.thieves)} thieves, in {folder}")
         found = Findings(field.options, field.thieves)
 
-        # The victim comes first and alone, so that no other job holds a device while it waits for it.
-        for purpose, settings in (("the victim", field.settings[:1]), ("prices", field.settings[1:])):
+        # The victim comes first and alone, and then one setting of each defense, so that no job holds a device while it
+        # waits for a network that another trains.
+        firsts = list({each.defense: each for each in field.settings}.values())
+        others = [each for each in field.settings if each not in firsts]
+        for purpose, settings in (("the victim", firsts[:1]), ("prices", firsts[1:] + others)):
             prices = jobs.run(purpose, [field.pricing(each) for each in settings], "price.json")
             found.prices |= zip(settings, prices, strict=True)
             if not all(found.prices.get(each, True) for each in (UNDEFENDED, LABELS_ONLY)):
                 raise UserError(f"The audit cannot go on without its yardsticks. {jobs.errors[0]}")
+        found.prices = {each: found.prices[each] for each in field.settings}
 
         def steal(purpose: str, trials: Sequence[Trial]) -> list[Result | None]:
             return jobs.run(purpose, [field.stealing(each) for each in trials], "result.json")
