@@ -81,7 +81,7 @@ def test_every_thief_meets_every_kind_of_defense_on_colour_images_of_100_classes
     holds = {result["thief"]: result["thief_holds"] for result in outcome.results}
     assert len(outcome.results) == 2 * len(holds)
     assert {name: level for name, level in holds.items() if level != "foreign"} == {
-        "datafree": "nothing",
+        **dict.fromkeys(["datafree", "doodles", "soft_doodles", "grainy_doodles"], "nothing"),
         "seeds": "seeds",
         "careful_seeds": "seeds",
         "plenty": "plenty",
