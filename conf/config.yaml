@@ -51,4 +51,4 @@ hydra:
   output_subdir: null # each job writes its resolved config.yaml, on the first rank only
   callbacks:
     checks:
-      _target_: ppoison.wiring.cli.Checks
+      _target_: ppoison.wiring.launch.cli.Checks

@@ -2,12 +2,12 @@
 
 from omegaconf import DictConfig
 
-from ppoison.wiring import cli
+from ppoison.wiring.launch import cli
 
 
 def task(cfg: DictConfig) -> None:
     cli.import_stack()
-    from ppoison.wiring import analysis_job
+    from ppoison.wiring.jobs import analysis_job
 
     analysis_job.run(cfg)
 

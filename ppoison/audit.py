@@ -4,12 +4,12 @@ import sys
 
 from omegaconf import DictConfig
 
-from ppoison.wiring import cli
+from ppoison.wiring.launch import cli
 
 
 def task(cfg: DictConfig) -> None:
     cli.import_stack()
-    from ppoison.wiring import audit_job
+    from ppoison.wiring.jobs import audit_job
 
     audit_job.run(cfg)
 

@@ -2,11 +2,12 @@
 
 from omegaconf import DictConfig
 
-from ppoison.wiring import cli
+from ppoison.wiring.launch import cli
 
 
 def task(composed: DictConfig) -> None:
-    from ppoison.wiring import config, planning
+    from ppoison.wiring import config
+    from ppoison.wiring.config import planning
 
     cfg = config.resolve(composed)
     plan = planning.plan(cfg)

@@ -4,7 +4,7 @@ from typing import Any
 
 from omegaconf import DictConfig
 
-from ppoison.wiring import cli
+from ppoison.wiring.launch import cli
 
 
 def task(cfg: DictConfig) -> Any:

@@ -11,10 +11,10 @@ def main() -> None:
     parser.add_argument("--ranks", type=int, help="how many DDP ranks to try (default: 2, given several GPUs)")
     args = parser.parse_args()
     with exit_on_user_error():
-        from ppoison.wiring import cli
+        from ppoison.wiring.launch import cli
 
         cli.import_stack()
-        from ppoison.wiring import selfcheck_job
+        from ppoison.wiring.jobs import selfcheck_job
 
         raise SystemExit(0 if selfcheck_job.run(args.device, args.ranks) else 1)
 

@@ -13,7 +13,7 @@ from hypothesis import settings
 
 from ppoison.data import Environment
 from ppoison.runtime import console
-from ppoison.wiring import cli
+from ppoison.wiring.launch import cli
 
 cli.import_stack()
 torch.set_num_threads(1)  # figures repeat exactly only at the same thread count

@@ -14,7 +14,7 @@ from ppoison import selfcheck
 from ppoison.errors import UserError
 from ppoison.models import Learner
 from ppoison.runtime import devices, slurm
-from ppoison.wiring import ranks
+from ppoison.wiring.launch import ranks
 
 
 def gpus(monkeypatch, count):

@@ -1,7 +1,6 @@
 """Checks a composed config without reading any data."""
 
-from ppoison.wiring import planning
-from ppoison.wiring.config import part
+from ppoison.wiring.config import part, planning
 
 
 def check(cfg):

@@ -8,8 +8,8 @@ from hydra import compose
 from hydra.core.global_hydra import GlobalHydra
 from hydra.types import RunMode
 
-from ppoison.wiring import preflight
 from ppoison.wiring.config import part, resolve
+from ppoison.wiring.launch import preflight
 
 SWEEPS = sorted(path.stem for path in (ROOT / "sweeps").glob("*.yaml"))
 DATASETS = sorted(path.stem for path in (ROOT / "conf/dataset").glob("*.yaml"))

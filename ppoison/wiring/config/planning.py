@@ -15,10 +15,9 @@ from ppoison.models import Learner, Victim
 from ppoison.part import Part
 from ppoison.runtime.console import say_once
 from ppoison.tracking import Tracker
-from ppoison.wiring import sizes
-from ppoison.wiring.config import Config, part, section
-from ppoison.wiring.roles import SERVING, role, with_checked_victim
-from ppoison.wiring.sources import (
+from ppoison.wiring.config import Config, part, section, sizes
+from ppoison.wiring.config.roles import SERVING, role, with_checked_victim
+from ppoison.wiring.config.sources import (
     DATASET_HINTS,
     dataset,
     environment,

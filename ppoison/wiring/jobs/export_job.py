@@ -12,7 +12,7 @@ from ppoison.defenses import AccountDefense, DefendedModel, NoDefense
 from ppoison.deploy import bundle, checking, graphs
 from ppoison.errors import UserError, last_line, some
 from ppoison.reporting.verdict_words import name
-from ppoison.wiring.finished import Finished, reopened
+from ppoison.wiring.jobs.reopen import Finished, reopened
 
 SUFFIXES = (".pt2", ".onnx", ".pt")
 

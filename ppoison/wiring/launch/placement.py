@@ -16,8 +16,8 @@ from ppoison.models.trainer import Training
 from ppoison.part import Part
 from ppoison.runtime import console, devices, slurm
 from ppoison.runtime.devices import UnusableGPU, claim, visible_gpus
-from ppoison.wiring import ranks
 from ppoison.wiring.config import Config, without
+from ppoison.wiring.launch import ranks
 
 WHERE = ("accelerator", "devices", "num_nodes", "strategy")
 _STRATEGIES = ("auto", "ddp", "ddp_find_unused_parameters_true")

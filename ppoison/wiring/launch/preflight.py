@@ -12,8 +12,8 @@ from ppoison.errors import UserError
 from ppoison.runtime import console
 from ppoison.runtime.memory import naming_the_remedy
 from ppoison.store.files import write_json
-from ppoison.wiring import describe, placement, planning
-from ppoison.wiring.config import Config, resolve
+from ppoison.wiring.config import Config, describe, planning, resolve
+from ppoison.wiring.launch import placement
 
 
 def jobs(master: DictConfig) -> Iterator[Config]:

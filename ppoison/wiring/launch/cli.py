@@ -19,8 +19,9 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from ppoison.errors import UserError, exit_on_user_error, require
-from ppoison.wiring import CONF, LAUNCH, yaml_files
-from ppoison.wiring.progress import Progress
+from ppoison.wiring import CONF, LAUNCH
+from ppoison.wiring.config import yaml_files
+from ppoison.wiring.launch.progress import Progress
 
 _PLUGINS = {
     "submitit": ("hydra_submitit_launcher", "slurm"),
@@ -53,7 +54,7 @@ def run_job(cfg: DictConfig) -> Any:
     """One experiment. It gives the figure that `objective` names, for a sweeper that searches."""
     # Launchers pickle this function, and --help should not wait for Lightning.
     import_stack()
-    from ppoison.wiring import job
+    from ppoison.wiring.jobs import job
 
     return job.objective(cfg.get("objective"), job.run(cfg))
 
@@ -63,7 +64,7 @@ def import_stack() -> None:
     """Import torch and Lightning. Kept out of the collector's sight, their objects cost a quarter less time."""
     gc.disable()
     try:
-        import_module("ppoison.wiring.job")
+        import_module("ppoison.wiring.jobs.job")
         gc.freeze()
     finally:
         gc.enable()
@@ -83,7 +84,7 @@ class Checks(Callback):
 
     def on_multirun_start(self, config: DictConfig, **kwargs: Any) -> None:
         import_stack()
-        from ppoison.wiring import preflight
+        from ppoison.wiring.launch import preflight
 
         try:
             with exit_on_user_error(), _hydra_errors():

@@ -21,8 +21,9 @@ from ppoison.store.cache import Cache
 from ppoison.store.files import RESULT_VERSION, check_version
 from ppoison.store.hashing import digest
 from ppoison.store.storage import Entry
-from ppoison.wiring import CONF, describe, placement, planning
-from ppoison.wiring.config import Config, without
+from ppoison.wiring import CONF
+from ppoison.wiring.config import Config, describe, planning, without
+from ppoison.wiring.launch import placement
 
 
 @dataclass(frozen=True)

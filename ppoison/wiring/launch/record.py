@@ -21,9 +21,10 @@ from ppoison.errors import UserError
 from ppoison.runtime import console, slurm
 from ppoison.store.files import atomic, write_json
 from ppoison.store.hashing import digest
-from ppoison.wiring import LAUNCH, describe, placement
-from ppoison.wiring.config import Config
-from ppoison.wiring.progress import mark_ended
+from ppoison.wiring import LAUNCH
+from ppoison.wiring.config import Config, describe
+from ppoison.wiring.launch import placement
+from ppoison.wiring.launch.progress import mark_ended
 
 _PACKAGES = (
     "torch",

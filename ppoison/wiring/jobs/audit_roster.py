@@ -14,8 +14,8 @@ from ppoison.auditing.findings import LABELS_ONLY, UNDEFENDED, Options, Setting,
 from ppoison.errors import RuledOut, UserError, flag, number, one_of, whole
 from ppoison.experiment.plan import Plan
 from ppoison.runtime.console import say
-from ppoison.wiring import placement, planning, preflight
-from ppoison.wiring.config import Config, part, resolve, section
+from ppoison.wiring.config import Config, part, planning, resolve, section
+from ppoison.wiring.launch import placement, preflight
 
 _CHOSEN = ("attack", "recovery", "until", "objective")  # by the audit, for each job
 _PRICED_WITH = "naive"

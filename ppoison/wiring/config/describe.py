@@ -11,7 +11,7 @@ from ppoison.models.trainer import Training
 from ppoison.part import Part
 from ppoison.store.hashing import code_identity, digest
 from ppoison.wiring.config import Config, flatten, without
-from ppoison.wiring.planning import DATASET_HINTS, DEFENSE_HINTS
+from ppoison.wiring.config.planning import DATASET_HINTS, DEFENSE_HINTS
 
 # Keys that came after the first release. At these defaults they are left out, so that old and new results are twins.
 _ADDED = {

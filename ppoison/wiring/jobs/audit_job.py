@@ -24,10 +24,12 @@ from ppoison.models.programs import format_of
 from ppoison.reporting import verdict_page
 from ppoison.runtime import console, slurm
 from ppoison.tracking import RunInfo
-from ppoison.wiring import LAUNCH, audit_field, cli, planning
-from ppoison.wiring.config import Config, for_tracking, resolve
-from ppoison.wiring.progress import Progress
-from ppoison.wiring.sources import leak
+from ppoison.wiring import LAUNCH
+from ppoison.wiring.config import Config, for_tracking, planning, resolve
+from ppoison.wiring.config.sources import leak
+from ppoison.wiring.jobs import audit_roster
+from ppoison.wiring.launch import cli
+from ppoison.wiring.launch.progress import Progress
 
 
 def run(composed: DictConfig) -> None:
@@ -38,7 +40,7 @@ def run(composed: DictConfig) -> None:
     with chdir(hydra.runtime.cwd):
         folder, overrides = Path(hydra.runtime.output_dir), list(hydra.overrides.task)
         jobs = _Jobs(folder, overrides, list(hydra.overrides.hydra))
-        field, plan = audit_field.survey(cfg, overrides, jobs.master)
+        field, plan = audit_roster.survey(cfg, overrides, jobs.master)
         console.say(f"Auditing {len(field.settings)} settings with {len(field.thieves)} thieves, in {folder}")
         found = Findings(field.options, field.thieves)
 

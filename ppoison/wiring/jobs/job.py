@@ -20,9 +20,10 @@ from ppoison.store.cache import Cache
 from ppoison.store.files import RESULT_VERSION, write_json
 from ppoison.tracking import RunInfo, Tracker
 from ppoison.tracking.base import tolerated
-from ppoison.wiring import LAUNCH, describe, placement, planning
-from ppoison.wiring.config import Config, for_tracking, resolve
-from ppoison.wiring.record import job_folder, recorded
+from ppoison.wiring import LAUNCH
+from ppoison.wiring.config import Config, describe, for_tracking, planning, resolve
+from ppoison.wiring.launch import placement
+from ppoison.wiring.launch.record import job_folder, recorded
 
 _SMALLER = "Lower dataset.size, attack.budget or the size of the networks, or free the device."
 

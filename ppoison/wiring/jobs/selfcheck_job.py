@@ -29,8 +29,9 @@ from ppoison.runtime import console, devices
 from ppoison.store.cache import Cache
 from ppoison.tracking import Tracker
 from ppoison.tracking.base import Row
-from ppoison.wiring import CONF, planning
-from ppoison.wiring.audit_field import compose
+from ppoison.wiring import CONF
+from ppoison.wiring.config import planning
+from ppoison.wiring.jobs.audit_roster import compose
 
 _SMALL = """dataset.train_limit=640 dataset.test_limit=200 attack.budget=400 queries.count=400 outliers.count=100
 victim.epochs=2 surrogate.epochs=1 surrogate.epoch_steps=5 honest.accounts=2 honest.queries=500

@@ -17,9 +17,8 @@ from ppoison.models.architectures import ARCHITECTURES
 from ppoison.models.programs import ProgramSpec, format_of
 from ppoison.part import Part
 from ppoison.runtime.console import say_once
-from ppoison.wiring import sizes
-from ppoison.wiring.config import Config, section, without
-from ppoison.wiring.memory import remembered
+from ppoison.wiring.config import Config, section, sizes, without
+from ppoison.wiring.config.memo import remembered
 
 _NETWORK = ("arch", "arch_args", "mean", "std", "pretrained")
 SERVING = ("seed", "checkpoint", "trust", "outputs", "weights")  # the victim's keys that are no part of its recipe

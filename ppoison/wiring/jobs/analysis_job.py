@@ -13,8 +13,9 @@ from ppoison.reporting import analysis_plot
 from ppoison.reporting.tables import Table
 from ppoison.store.files import write_json
 from ppoison.tracking import Tracker
-from ppoison.wiring import job, placement, planning
-from ppoison.wiring.config import resolve, section
+from ppoison.wiring.config import planning, resolve, section
+from ppoison.wiring.jobs import job
+from ppoison.wiring.launch import placement
 
 _MODES: dict[str, type[WhiteBox | BlackBox]] = {"white_box": WhiteBox, "black_box": BlackBox}
 

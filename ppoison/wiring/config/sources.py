@@ -15,7 +15,7 @@ from ppoison.part import Part
 from ppoison.runtime.console import say_once
 from ppoison.wiring import LAUNCH
 from ppoison.wiring.config import Config, part, section, without
-from ppoison.wiring.memory import remembered
+from ppoison.wiring.config.memo import remembered
 
 # What a dataset's file tells the other groups, and not its own class.
 DATASET_HINTS = (
