@@ -1,14 +1,14 @@
 """Datasets and query sources. All are `ImageSource`s, so any dataset can supply queries."""
 
-from ppoison.data.arrays import MNISTSample, Npz
 from ppoison.data.batches import TrainingData, TransferSet
-from ppoison.data.cifar import CIFAR10, CIFAR100
-from ppoison.data.folder import Folder
-from ppoison.data.idx import EMNIST, MNIST, FashionMNIST
 from ppoison.data.images import Images, Shape, TensorImages
-from ppoison.data.photos import CUB200, Caltech256, ImageNet, TinyImageNet
-from ppoison.data.source import Dataset, Environment, ImageSource, Split
-from ppoison.data.synthetic import Glyphs, Scribbles
+from ppoison.data.sources.arrays import MNISTSample, Npz
+from ppoison.data.sources.base import Dataset, Environment, ImageSource, Split
+from ppoison.data.sources.cifar import CIFAR10, CIFAR100
+from ppoison.data.sources.folder import Folder
+from ppoison.data.sources.idx import EMNIST, MNIST, FashionMNIST
+from ppoison.data.sources.photos import CUB200, Caltech256, ImageNet, TinyImageNet
+from ppoison.data.sources.synthetic import Glyphs, Scribbles
 
 __all__ = [
     "CIFAR10",

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from ppoison.data import Dataset, Images
 from ppoison.data.harmless import CHANGES, Changed
 from ppoison.data.images import to_float
-from ppoison.data.source import stratify
+from ppoison.data.sources.base import stratify
 from ppoison.defenses import AccountDefense
 from ppoison.experiment.cached_training import Fitted, Fitter
 from ppoison.experiment.plan import HonestUsers, Plan

@@ -7,8 +7,8 @@ import torch
 
 from ppoison.attacks import Attack
 from ppoison.data import Dataset, Environment, Folder, Images, Npz, Shape, TensorImages
-from ppoison.data.decode import MOST_PIXELS
-from ppoison.data.user import UserSource
+from ppoison.data.sources.decode import MOST_PIXELS
+from ppoison.data.sources.user import UserSource
 from ppoison.errors import RuledOut, flag, number, whole
 from ppoison.experiment.plan import HonestUsers
 from ppoison.part import Part

@@ -10,9 +10,9 @@ import torch
 from pytorch_lightning import LightningDataModule
 from torch import Tensor
 
-from ppoison.data import class_order
 from ppoison.data.batches import TrainingData
 from ppoison.data.images import FITS, Images, Shape, TensorImages, to_float
+from ppoison.data.sources import class_order
 from ppoison.errors import UserError, number, one_of, some, whole
 from ppoison.runtime.memory import require_memory
 from ppoison.store.hashing import digest, generator

@@ -14,7 +14,7 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-from ppoison.data.source import Environment
+from ppoison.data.sources.base import Environment
 from ppoison.errors import UserError
 from ppoison.runtime.console import progress
 from ppoison.store.files import cannot_write, locked

@@ -4,12 +4,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import ClassVar
 
-from ppoison.data.download import Remote, half_extracted
-from ppoison.data.file_images import FileImages, labelled_files
-from ppoison.data.folder import classes_by_folder, require_files
 from ppoison.data.images import Images
-from ppoison.data.scan import scan
-from ppoison.data.source import Dataset, ImageSource, stratify
+from ppoison.data.sources.base import Dataset, ImageSource, stratify
+from ppoison.data.sources.download import Remote, half_extracted
+from ppoison.data.sources.file_images import FileImages, labelled_files
+from ppoison.data.sources.folder import classes_by_folder, require_files
+from ppoison.data.sources.scan import scan
 from ppoison.errors import UserError, some, whole
 from ppoison.runtime.console import say_once
 from ppoison.store.text import read_text

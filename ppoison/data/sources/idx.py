@@ -11,9 +11,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ppoison.data.download import Remote, reading
 from ppoison.data.images import TensorImages
-from ppoison.data.source import Dataset, ImageSource, Split, encode
+from ppoison.data.sources.base import Dataset, ImageSource, Split, encode
+from ppoison.data.sources.download import Remote, reading
 from ppoison.errors import UserError, one_of
 from ppoison.store.files import atomic, locked
 

@@ -12,7 +12,7 @@ from PIL import Image, ImageDraw, ImageFont
 from torch import Generator, Tensor
 
 from ppoison.data.images import Images, TensorImages, to_float, to_uint8
-from ppoison.data.source import ImageSource
+from ppoison.data.sources.base import ImageSource
 from ppoison.errors import whole
 from ppoison.runtime.memory import require_memory
 from ppoison.store.hashing import generator

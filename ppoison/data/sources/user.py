@@ -7,7 +7,7 @@ from pathlib import Path
 import torch
 
 from ppoison.data.images import Brightened, Chain, Images, Shape, TensorImages
-from ppoison.data.source import Dataset, ImageSource, Split, stratify, without_training
+from ppoison.data.sources.base import Dataset, ImageSource, Split, stratify, without_training
 from ppoison.errors import UserError, number, some, whole
 from ppoison.runtime.console import say_once
 

@@ -15,8 +15,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ppoison.data.decode import SUFFIXES, UNREADABLE_SUFFIXES, decode
-from ppoison.data.source import Environment
+from ppoison.data.sources.base import Environment
+from ppoison.data.sources.decode import SUFFIXES, UNREADABLE_SUFFIXES, decode
 from ppoison.errors import UserError
 from ppoison.runtime.console import progress
 from ppoison.store import storage

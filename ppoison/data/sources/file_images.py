@@ -11,10 +11,10 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader
 
-from ppoison.data.decode import decode
 from ppoison.data.images import CPU, Images, Shape, TensorImages, adapt
-from ppoison.data.scan import Index
-from ppoison.data.source import Environment, Split, encode
+from ppoison.data.sources.base import Environment, Split, encode
+from ppoison.data.sources.decode import decode
+from ppoison.data.sources.scan import Index
 from ppoison.errors import UserError
 from ppoison.store.cache import Cache
 

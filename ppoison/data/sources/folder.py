@@ -4,13 +4,13 @@ import unicodedata
 from dataclasses import dataclass
 from pathlib import Path
 
-from ppoison.data import label_tables, layout
-from ppoison.data.download import half_extracted
-from ppoison.data.file_images import FileImages, labelled_files
 from ppoison.data.images import Images
-from ppoison.data.scan import Index, scan
-from ppoison.data.source import Dataset, without_training
-from ppoison.data.user import UserSource
+from ppoison.data.sources import label_tables, layout
+from ppoison.data.sources.base import Dataset, without_training
+from ppoison.data.sources.download import half_extracted
+from ppoison.data.sources.file_images import FileImages, labelled_files
+from ppoison.data.sources.scan import Index, scan
+from ppoison.data.sources.user import UserSource
 from ppoison.errors import UserError, some
 from ppoison.runtime.console import say_once
 

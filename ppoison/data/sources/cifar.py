@@ -8,9 +8,9 @@ from typing import Any, ClassVar
 import numpy as np
 import torch
 
-from ppoison.data.download import Remote, half_extracted
 from ppoison.data.images import TensorImages
-from ppoison.data.source import Dataset, ImageSource, Split
+from ppoison.data.sources.base import Dataset, ImageSource, Split
+from ppoison.data.sources.download import Remote, half_extracted
 from ppoison.errors import UserError
 
 

@@ -4,8 +4,8 @@ import re
 from dataclasses import dataclass
 from pathlib import Path
 
-from ppoison.data.decode import SUFFIXES
-from ppoison.data.scan import is_clutter
+from ppoison.data.sources.decode import SUFFIXES
+from ppoison.data.sources.scan import is_clutter
 from ppoison.errors import UserError, some
 from ppoison.runtime.console import say_once
 

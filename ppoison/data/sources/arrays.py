@@ -11,8 +11,8 @@ import numpy as np
 import torch
 
 from ppoison.data.images import Images, TensorImages
-from ppoison.data.source import Dataset, ImageSource, Split, encode, without_training
-from ppoison.data.user import UserSource
+from ppoison.data.sources.base import Dataset, ImageSource, Split, encode, without_training
+from ppoison.data.sources.user import UserSource
 from ppoison.errors import UserError, some
 from ppoison.runtime.console import say_once
 from ppoison.runtime.memory import require_memory

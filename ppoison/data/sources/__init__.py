@@ -1,0 +1,1 @@
+"""What reads a dataset or a query source."""
