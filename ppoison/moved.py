@@ -9,6 +9,8 @@ from types import ModuleType
 MOVED = {
     "ppoison.allocator": "ppoison.runtime.allocator",
     "ppoison.angular": "ppoison.experiment.analysis",
+    "ppoison.attacks.held": "ppoison.attacks.buffers",
+    "ppoison.attacks.own_kind": "ppoison.attacks.in_distribution",
     "ppoison.blackbox": "ppoison.api.blackbox",
     "ppoison.cache": "ppoison.store.cache",
     "ppoison.console": "ppoison.runtime.console",
@@ -34,6 +36,9 @@ MOVED = {
     "ppoison.files": "ppoison.store.files",
     "ppoison.fitting": "ppoison.experiment.cached_training",
     "ppoison.hashing": "ppoison.store.hashing",
+    "ppoison.models.hardened": "ppoison.models.defended_victims",
+    "ppoison.models.programs": "ppoison.models.model_files",
+    "ppoison.models.trial": "ppoison.models.dry_run",
     "ppoison.plan": "ppoison.experiment.plan",
     "ppoison.reporting.angles": "ppoison.reporting.analysis_plot",
     "ppoison.scoring": "ppoison.experiment.scoring",

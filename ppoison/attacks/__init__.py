@@ -4,9 +4,9 @@ from ppoison.attacks.active import Active
 from ppoison.attacks.base import Attack, Thief
 from ppoison.attacks.datafree import DataFree
 from ppoison.attacks.doodles import Doodles
+from ppoison.attacks.in_distribution import Plenty, Seeds
 from ppoison.attacks.jacobian import JBDA, JBSelf, JBTop3
 from ppoison.attacks.knockoff import Knockoff
-from ppoison.attacks.own_kind import Plenty, Seeds
 from ppoison.attacks.padding import Padding
 from ppoison.attacks.restyle import Restyle
 from ppoison.attacks.sieve import Sieve

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from ppoison.api.blackbox import BlackBox
 from ppoison.attacks.base import Attack, Thief
-from ppoison.attacks.held import MEMORY_MB, allocate
+from ppoison.attacks.buffers import MEMORY_MB, allocate
 from ppoison.attacks.wary import Lookout
 from ppoison.data import TensorImages, TransferSet
 from ppoison.data.images import to_float, to_uint8

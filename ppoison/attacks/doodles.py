@@ -5,7 +5,7 @@ from typing import ClassVar
 
 from ppoison.api.blackbox import BlackBox
 from ppoison.attacks.base import Thief
-from ppoison.attacks.held import joined
+from ppoison.attacks.buffers import joined
 from ppoison.attacks.restyle import Restyle
 from ppoison.data import Glyphs, Scribbles, TransferSet
 

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from ppoison.api.blackbox import BlackBox
 from ppoison.attacks.base import Attack, Thief
-from ppoison.attacks.held import allocate
+from ppoison.attacks.buffers import allocate
 from ppoison.data import TensorImages, TransferSet
 from ppoison.data.images import inference_batch, to_float, to_uint8
 from ppoison.errors import UserError, number, whole

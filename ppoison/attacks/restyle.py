@@ -11,7 +11,7 @@ from torch import Generator, Tensor
 
 from ppoison.api.blackbox import BlackBox
 from ppoison.attacks.base import Attack, Thief
-from ppoison.attacks.held import changed
+from ppoison.attacks.buffers import changed
 from ppoison.attacks.wary import Lookout
 from ppoison.data import Images, TransferSet
 from ppoison.data.augment import resample, warp

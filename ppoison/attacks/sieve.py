@@ -11,7 +11,7 @@ from torch import Generator, Tensor, nn
 
 from ppoison.api.blackbox import BlackBox
 from ppoison.attacks.base import Attack, Thief
-from ppoison.attacks.held import changed, joined
+from ppoison.attacks.buffers import changed, joined
 from ppoison.data import Images, TransferSet
 from ppoison.data.augment import TURNS, warp
 from ppoison.errors import number

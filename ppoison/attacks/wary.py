@@ -22,10 +22,10 @@ def ask_warily(api: BlackBox, images: Images, filler: Filler | None = None) -> T
 
     After each block an account repeats an early query. A changed answer gives the alarm away.
     """
-    spree = _Spree(api, images, filler)
+    querier = _WaryQuerier(api, images, filler)
     for account in range(api.accounts):
-        spree.use(account, -(-api.remaining // (api.accounts - account)))
-    return spree.transfer()
+        querier.use(account, -(-api.remaining // (api.accounts - account)))
+    return querier.transfer()
 
 
 @dataclass
@@ -59,7 +59,7 @@ class Lookout:
 
 
 @dataclass
-class _Spree:
+class _WaryQuerier:
     api: BlackBox
     images: Images
     filler: Filler | None

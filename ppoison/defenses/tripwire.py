@@ -13,8 +13,10 @@ from ppoison.defenses.outputs import logits_of
 from ppoison.errors import UserError, number
 
 # What a flag adds to its class's sum, and what any other query takes from it. It climbs if over 2 in 7 are flagged.
-_BLAME, _CREDIT = 5, 2
-_PARDON = 16  # once in this many queries the largest sum gets a credit too, or the strays of a narrow user would add up
+_FLAG_STEP, _CREDIT = 5, 2
+_LEAK_EVERY = (
+    16  # once in this many queries the largest sum gets a credit too, or the strays of a narrow user would add up
+)
 _RECENT = 256  # a repeat of one of this many last queries counts for nothing
 _FEW = 100  # a class with this many held-out images has its own threshold half of the way
 _WORST = 4  # no class of any held-out set is flagged more than this many times the flag rate
@@ -35,7 +37,7 @@ class Tripwire(AccountDefense):
 
     gives_labels = True
     margin = 1.5
-    least_threshold = 10.0 * _BLAME
+    least_threshold = 10.0 * _FLAG_STEP
 
     def __init__(
         self, surrogate: nn.Module, *, flag_rate: float = 0.01, most_accounts: int = 10_000, watch_only: bool = False
@@ -101,11 +103,11 @@ class Tripwire(AccountDefense):
         for is_fresh, flagged, top, other in rows:
             if is_fresh:
                 label = other if counts[other] > counts[top] else top  # one of the two networks may have erred
-                step = _BLAME if flagged else -min(_CREDIT, sums[label])
+                step = _FLAG_STEP if flagged else -min(_CREDIT, sums[label])
                 sums[label] += step
                 counts[label] += 1
                 total, counted = total + step, counted + 1
-                if total and counted % _PARDON == 0:
+                if total and counted % _LEAK_EVERY == 0:
                     step = min(_CREDIT, largest := max(sums))
                     sums[sums.index(largest)] -= step
                     total -= step

@@ -16,7 +16,7 @@ from ppoison.defenses import DefendedModel
 from ppoison.deploy import splice
 from ppoison.errors import UserError, require
 from ppoison.models import Network
-from ppoison.models.programs import OnnxModel, Program
+from ppoison.models.model_files import OnnxModel, Program
 
 _ANY_BATCH = ({0: torch.export.Dim.DYNAMIC},)
 

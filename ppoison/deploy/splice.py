@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ppoison.models.programs import OnnxModel, Program
+from ppoison.models.model_files import OnnxModel, Program
 
 OPSET = 20
 _DOMAIN = "ppoison"

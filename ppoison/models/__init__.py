@@ -1,7 +1,7 @@
 """Networks, and the LightningModules that train them."""
 
+from ppoison.models.defended_victims import OutlierExposedVictim, PrivateVictim
 from ppoison.models.detector import Detector
-from ppoison.models.hardened import OutlierExposedVictim, PrivateVictim
 from ppoison.models.learners import Attacker, Learner, Misinformer, SelfTrainer, Surrogate, Victim
 from ppoison.models.network import Network, NetworkSpec, predict
 from ppoison.models.recipe import Recipe

@@ -7,7 +7,7 @@ import torch.nn.functional as F
 from torch import nn
 
 from ppoison.api.blackbox import BlackBox, BudgetExceeded
-from ppoison.attacks import JBDA, JBSelf, JBTop3, Knockoff, Thief, held
+from ppoison.attacks import JBDA, JBSelf, JBTop3, Knockoff, Thief, buffers
 from ppoison.data import TensorImages
 from ppoison.errors import UserError
 
@@ -91,7 +91,7 @@ def test_the_steps_follow_the_cross_entropys_gradient():
 
 def test_a_reservoir_limits_each_round(tmp_path):
     sizes, pool = [], TensorImages(torch.zeros(9, 1, 8, 8, dtype=torch.uint8))
-    thief = Thief(pool, lambda held, number: sizes.append(len(held.images)) or linear(3, 0), tmp_path)
+    thief = Thief(pool, lambda held, number: sizes.append(len(buffers.images)) or linear(3, 0), tmp_path)
     JBDA(budget=30, seed_size=4, reservoir=5, reservoir_after=2).run(BlackBox(linear(3, 0), 30), thief)
     assert sizes == [4, 8, 16, 21, 26]
 
@@ -108,7 +108,7 @@ def test_a_full_disk_is_found_before_the_first_query(tmp_path, monkeypatch):
     def full(*args):
         raise OSError(28, "No space left on device")
 
-    monkeypatch.setattr(held.os, "posix_fallocate", full, raising=False)
+    monkeypatch.setattr(buffers.os, "posix_fallocate", full, raising=False)
     with pytest.raises(UserError, match="No space left"):
         steal(JBDA, tmp_path, budget=90, memory_mb=0)
     assert not list(tmp_path.glob("*.u8"))

@@ -13,7 +13,7 @@ from bars import NPZ, SERVED
 from ppoison.data import TensorImages
 from ppoison.errors import UserError
 from ppoison.models import NetworkSpec, predict, weights
-from ppoison.models.programs import ProgramSpec
+from ppoison.models.model_files import ProgramSpec
 
 PIXELS = torch.from_numpy(bars.IMAGES)[:, None]
 

@@ -12,9 +12,9 @@ from ppoison.defenses import DADD
 from ppoison.defenses.outputs import KINDS
 from ppoison.errors import RuledOut, UserError, flag, one_of
 from ppoison.experiment.plan import Plan, Role
-from ppoison.models import NetworkSpec, Recipe, Victim, own_weights, trial, weights
+from ppoison.models import NetworkSpec, Recipe, Victim, dry_run, own_weights, weights
 from ppoison.models.architectures import ARCHITECTURES
-from ppoison.models.programs import ProgramSpec, format_of
+from ppoison.models.model_files import ProgramSpec, format_of
 from ppoison.part import Part
 from ppoison.runtime.console import say_once
 from ppoison.wiring.config import Config, section, sizes, without
@@ -67,7 +67,7 @@ def with_checked_victim(cfg: Config, plan: Plan) -> Plan:
                 network=spec.blank(), recipe=plan.victim.recipe, outliers=plan.outliers
             )
         if getattr(learner, "needs_trial", False):
-            remembered(["step", _key(spec), name], lambda: trial.one_step(learner, plan.data.train, name))
+            remembered(["step", _key(spec), name], lambda: dry_run.one_step(learner, plan.data.train, name))
     plan = replace(plan, victim_checkpoint=Path(str(checkpoint)).expanduser() if checkpoint else None)
     if plan.defense.takes("surrogate") and plan.surrogate_init == "victim":
         remembered(["features", _key(spec), name], lambda: _check_features(plan))
@@ -102,11 +102,11 @@ def _to_train(name: str, node: Config, role: Role, data: Dataset) -> NetworkSpec
     if spec.is_built_in:
         return spec
     if name != "victim":
-        spec = trial.without_own_weights(spec)
+        spec = dry_run.without_own_weights(spec)
     elif own_weights.fixed_share(spec.blank(0), spec.blank(1)) == 1:
         say_once(f"{spec.name} loads its own weights, and will be trained on. To serve them, give victim.checkpoint.")
-    trial.in_use(spec, spec.blank(), data.test.images, trained=False)
-    trial.in_training(spec, data.test.images, batch_size)
+    dry_run.in_use(spec, spec.blank(), data.test.images, trained=False)
+    dry_run.in_training(spec, data.test.images, batch_size)
     return spec
 
 
@@ -124,7 +124,7 @@ def _brought(name: str, node: Config, role: Role, data: Dataset) -> NetworkSpec:
         raise UserError(f"outputs is probabilities, but {spec.arch} gives logits. Drop it.")
     if (
         not spec.is_built_in
-        and (kind := trial.in_use(spec, network, data.test.images, trained=True)) != network.outputs
+        and (kind := dry_run.in_use(spec, network, data.test.images, trained=True)) != network.outputs
     ):
         spec = replace(spec, outputs=kind)
     reading = spec.outputs or network.outputs

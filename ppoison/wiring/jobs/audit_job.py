@@ -20,7 +20,7 @@ from ppoison.auditing.findings import LABELS_ONLY, UNDEFENDED, Findings, Result,
 from ppoison.auditing.search import search
 from ppoison.errors import UserError
 from ppoison.experiment.plan import Plan
-from ppoison.models.programs import format_of
+from ppoison.models.model_files import format_of
 from ppoison.reporting import verdict_page
 from ppoison.runtime import console, slurm
 from ppoison.tracking import RunInfo

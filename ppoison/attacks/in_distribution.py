@@ -8,7 +8,7 @@ import torch
 
 from ppoison.api.blackbox import BlackBox
 from ppoison.attacks.base import Attack, Thief
-from ppoison.attacks.held import changed, joined
+from ppoison.attacks.buffers import changed, joined
 from ppoison.attacks.wary import ask_warily
 from ppoison.data import Images, TransferSet
 from ppoison.data.augment import warp
