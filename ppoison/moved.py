@@ -2,6 +2,8 @@
 
 import importlib
 import sys
+from collections.abc import Callable
+from functools import partial
 from importlib.abc import Loader, MetaPathFinder
 from importlib.machinery import ModuleSpec
 from types import ModuleType
@@ -92,3 +94,8 @@ def attribute(package: str, name: str) -> ModuleType:
     if f"{package}.{name}" not in MOVED:
         raise AttributeError(f"module {package!r} has no attribute {name!r}")
     return importlib.import_module(f"{package}.{name}")
+
+
+def attributes(package: str) -> Callable[[str], ModuleType]:
+    """The whole `__getattr__` of a package from which modules have moved."""
+    return partial(attribute, package)

@@ -1,5 +1,8 @@
 """Attacks: which images to ask about. They see the black box and a `Thief`'s means, and nothing else."""
 
+from typing import TYPE_CHECKING
+
+from ppoison import moved
 from ppoison.attacks.active import Active
 from ppoison.attacks.base import Attack, Thief
 from ppoison.attacks.datafree import DataFree
@@ -27,3 +30,6 @@ __all__ = [
     "Sieve",
     "Thief",
 ]
+
+if not TYPE_CHECKING:
+    __getattr__ = moved.attributes(__name__)

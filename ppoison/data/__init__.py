@@ -1,5 +1,8 @@
 """Datasets and query sources. All are `ImageSource`s, so any dataset can supply queries."""
 
+from typing import TYPE_CHECKING
+
+from ppoison import moved
 from ppoison.data.batches import TrainingData, TransferSet
 from ppoison.data.images import Images, Shape, TensorImages
 from ppoison.data.sources.arrays import MNISTSample, Npz
@@ -35,3 +38,6 @@ __all__ = [
     "TrainingData",
     "TransferSet",
 ]
+
+if not TYPE_CHECKING:
+    __getattr__ = moved.attributes(__name__)

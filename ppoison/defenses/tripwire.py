@@ -14,9 +14,8 @@ from ppoison.errors import UserError, number
 
 # What a flag adds to its class's sum, and what any other query takes from it. It climbs if over 2 in 7 are flagged.
 _FLAG_STEP, _CREDIT = 5, 2
-_LEAK_EVERY = (
-    16  # once in this many queries the largest sum gets a credit too, or the strays of a narrow user would add up
-)
+# Once in this many queries the largest sum gets a credit too, or the strays of a narrow user would add up.
+_LEAK_EVERY = 16
 _RECENT = 256  # a repeat of one of this many last queries counts for nothing
 _FEW = 100  # a class with this many held-out images has its own threshold half of the way
 _WORST = 4  # no class of any held-out set is flagged more than this many times the flag rate

@@ -1,5 +1,8 @@
 """Networks, and the LightningModules that train them."""
 
+from typing import TYPE_CHECKING
+
+from ppoison import moved
 from ppoison.models.defended_victims import OutlierExposedVictim, PrivateVictim
 from ppoison.models.detector import Detector
 from ppoison.models.learners import Attacker, Learner, Misinformer, SelfTrainer, Surrogate, Victim
@@ -21,3 +24,6 @@ __all__ = [
     "Victim",
     "predict",
 ]
+
+if not TYPE_CHECKING:
+    __getattr__ = moved.attributes(__name__)

@@ -91,7 +91,7 @@ def test_the_steps_follow_the_cross_entropys_gradient():
 
 def test_a_reservoir_limits_each_round(tmp_path):
     sizes, pool = [], TensorImages(torch.zeros(9, 1, 8, 8, dtype=torch.uint8))
-    thief = Thief(pool, lambda held, number: sizes.append(len(buffers.images)) or linear(3, 0), tmp_path)
+    thief = Thief(pool, lambda held, number: sizes.append(len(held.images)) or linear(3, 0), tmp_path)
     JBDA(budget=30, seed_size=4, reservoir=5, reservoir_after=2).run(BlackBox(linear(3, 0), 30), thief)
     assert sizes == [4, 8, 16, 21, 26]
 

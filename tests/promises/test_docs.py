@@ -114,7 +114,7 @@ def test_an_installed_copy_runs_a_users_dataset_and_model(project, origin):
     outcome = project.spawn(f"{line} victim.arch=my_models.Net report=true", env={"PYTHONPATH": str(site)})
     assert [result["dataset"] for result in outcome.results] == ["mnist_sample", "flowers"]
     assert list(outcome.folder.rglob("index.html"))
-    assert list(site.glob("ppoison/wiring/__pycache__/job.*"))
+    assert list(site.glob("ppoison/wiring/jobs/__pycache__/job.*"))
     assert {path.name for path in site.iterdir() if "dist-info" not in path.name} == {"ppoison"}
 
 
