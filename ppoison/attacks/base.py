@@ -1,6 +1,6 @@
 """What every attack shares: the budget, and repeated queries."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from math import ceil
 from pathlib import Path
@@ -29,6 +29,8 @@ class Thief:
         saved_round: What `save_round` last kept, when a killed job starts again.
         watched: Whether it knows the defense to watch accounts.
         device: Where its own networks run.
+        classes: The names of the API's classes, which are public.
+        labels: The pool's true labels, for an attack that `needs_labels`.
     """
 
     pool: Images
@@ -39,6 +41,8 @@ class Thief:
     saved_round: dict[str, Any] | None = None
     watched: bool = False
     device: torch.device = CPU
+    classes: Sequence[str] = ()
+    labels: Tensor | None = None
 
 
 @dataclass(kw_only=True)
@@ -53,6 +57,8 @@ class Attack:
         trains: Whether it calls `Thief.train`, so that the attacker's settings shape its queries.
         needs_images: False if it makes all its images itself, and so gets an empty pool.
         informed: Whether it uses knowledge of the defense to choose which answers to trust.
+        needs_classes: Whether it reads `Thief.classes`, so that their names shape its queries.
+        needs_labels: Whether it is given its images' true labels, as a yardstick that does without the API is.
     """
 
     budget: int
@@ -63,6 +69,8 @@ class Attack:
     trains: ClassVar[bool] = True
     needs_images: ClassVar[bool] = True
     informed: ClassVar[bool] = False
+    needs_classes: ClassVar[bool] = False
+    needs_labels: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         self.budget, self.repeats = whole("budget", self.budget), whole("repeats", self.repeats)
@@ -87,6 +95,10 @@ class Attack:
     def subversions(self) -> int:
         """How many of the paper's ways around a defense its options turn on."""
         return (self.repeats != 1) + self.augment
+
+    def own_images(self, pool: Images, seed: int) -> Images:
+        """All that the thief holds of its pool, whether it asks about them or not."""
+        return pool
 
     def most_queries(self, pool_size: int) -> int | None:
         """The largest budget that a pool allows, or None if the attack makes its own images."""

@@ -65,5 +65,8 @@ class Seeds(Plenty):
     def holds(self) -> str:
         return "seeds"
 
+    def own_images(self, pool: Images, seed: int) -> Images:
+        return pool.sample(self.seed_size, seed, "seeds")
+
     def originals(self, thief: Thief) -> Images:
         return thief.pool.sample(min(self.seed_size, self.image_count), thief.seed, "seeds")

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from ppoison.api.blackbox import BlackBox
 from ppoison.attacks.base import Attack, Thief
 from ppoison.attacks.buffers import allocate
-from ppoison.data import TensorImages, TransferSet
+from ppoison.data import Images, TensorImages, TransferSet
 from ppoison.data.images import inference_batch, to_float, to_uint8
 from ppoison.errors import UserError, number, whole
 from ppoison.models.network import device_of
@@ -51,6 +51,9 @@ class JacobianAttack(Attack):
         """The children of floats `x`, each parent's next to one another."""
         raise NotImplementedError
 
+    def own_images(self, pool: Images, seed: int) -> Images:
+        return pool.sample(self.seed_size, seed, "seeds")
+
     def most_queries(self, pool_size: int) -> None:
         return None
 
@@ -68,7 +71,7 @@ class JacobianAttack(Attack):
         if thief.saved_round:
             done, pixels, answers = (thief.saved_round[key] for key in ("rounds", "pixels", "answers"))
         else:
-            done, pixels = 0, thief.pool.sample(self.seed_size, thief.seed, "seeds").load()
+            done, pixels = 0, self.own_images(thief.pool, thief.seed).load()
             answers = self.ask(api, TensorImages(pixels), thief.seed)
         store[: len(pixels)] = pixels.numpy()
         held = TransferSet(TensorImages(torch.from_numpy(store[: len(answers)])), answers)

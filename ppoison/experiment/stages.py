@@ -102,6 +102,10 @@ class Stages:
                 plan.attacker.identity | {"epochs": plan.round_epochs},
                 self.fitter.training.identity,
             ]
+        if attack.needs_classes:
+            settings["classes"] = list(plan.data.classes)
+        if attack.needs_labels:
+            settings["labels"] = plan.data.train.fingerprint
         entry = self.fitter.cache.fetch("transfer", settings, lambda workdir: self._query(defender, workdir))
         images = plan.pool.subset(entry["indices"]) if "indices" in entry else TensorImages(entry["pixels"])
         return Theft(TransferSet(images, entry["answers"]), entry["clean"], entry["facts"])
@@ -132,10 +136,11 @@ class Stages:
         # Keyed by the targets' content, so thieves who end up with the same labels share one training.
         key = [images.fingerprint, digest(targets)]
         plan, learner = self.plan, Part(Attacker)
-        if plan.attacker.recipe.self_train and len(plan.pool) > len(images):
-            key, learner = [*key, plan.pool.fingerprint], Part(SelfTrainer)
+        own = plan.attack.build().own_images(plan.pool, plan.seed)
+        if plan.attacker.recipe.self_train and len(own) > len(images):
+            key, learner = [*key, own.fingerprint], Part(SelfTrainer)
         data = (images, targets)
-        return self.fitter.fit("attacker", plan.attacker, learner, plan.seed, key, lambda: data, unlabelled=plan.pool)
+        return self.fitter.fit("attacker", plan.attacker, learner, plan.seed, key, lambda: data, unlabelled=own)
 
     def _query(self, defender: Defender, workdir: Path) -> Entry:
         plan, attack, journal = self.plan, self.plan.attack.build(), workdir / "round.pt"
@@ -154,7 +159,8 @@ class Stages:
 
         api = BlackBox(answer, attack.budget, server.count, attack.accounts)
         thief = Thief(plan.pool, self._train_round, workdir, plan.seed, save_round, saved["attack"] if saved else None)
-        thief = replace(thief, watched=plan.watches_accounts, device=server.device)
+        thief = replace(thief, watched=plan.watches_accounts, device=server.device, classes=plan.data.classes)
+        thief = replace(thief, labels=plan.data.train.labels if attack.needs_labels else None)
         with progress("queries", attack.budget, "query", done=server.count) as bar:
             transfer = attack.run(api, thief)
         images = transfer.images
