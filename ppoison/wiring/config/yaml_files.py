@@ -9,14 +9,13 @@ from pathlib import Path
 from typing import Any
 
 import yaml
-from hydra._internal.core_plugins import file_config_source
-from hydra._internal.sources_registry import SourcesRegistry
 from hydra.plugins.config_source import ConfigResult
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from ppoison.errors import UserError
 from ppoison.store.text import read_text
+from ppoison.wiring.config import hydra_internals
 
 _PREAMBLE = re.compile(r"\s*(#.*|---\s*(#.*)?|%.*)?")
 _PACKAGE = re.compile(r"#\s*@package:?\s+(\S+)")
@@ -24,7 +23,7 @@ _FRAGMENTS = ("base", "jacobian_base")  # other files build on these, and `glob(
 _ABSOLUTE = ("dataset", "thief")  # groups whose files set other groups' keys too
 
 
-class FileConfigSource(file_config_source.FileConfigSource):
+class FileConfigSource(hydra_internals.FileConfigSource):
     """It keeps the name of Hydra's own, which Hydra then leaves in place."""
 
     def load_config(self, config_path: str) -> ConfigResult:
@@ -45,7 +44,7 @@ class FileConfigSource(file_config_source.FileConfigSource):
 
 
 def install() -> None:
-    SourcesRegistry.instance().types["file"] = FileConfigSource
+    hydra_internals.read_files_with(FileConfigSource)
 
 
 @lru_cache(512)

@@ -7,11 +7,9 @@ from contextlib import chdir
 from pathlib import Path
 from typing import Any
 
-from hydra._internal.callbacks import Callbacks
 from hydra.core.global_hydra import GlobalHydra
 from hydra.core.hydra_config import HydraConfig
-from hydra.core.plugins import Plugins
-from hydra.types import HydraContext, RunMode
+from hydra.types import RunMode
 from omegaconf import DictConfig, open_dict
 
 from ppoison.auditing import verdict
@@ -25,7 +23,7 @@ from ppoison.reporting import verdict_page
 from ppoison.runtime import console, slurm
 from ppoison.tracking import RunInfo
 from ppoison.wiring import LAUNCH
-from ppoison.wiring.config import Config, for_tracking, planning, resolve
+from ppoison.wiring.config import Config, for_tracking, hydra_internals, planning, resolve
 from ppoison.wiring.config.sources import leak
 from ppoison.wiring.jobs import audit_roster
 from ppoison.wiring.launch import cli
@@ -79,9 +77,7 @@ class _Jobs:
         self.master = loader.load_configuration("config", [*own, *hydra_overrides, *where], RunMode.MULTIRUN)
         with open_dict(self.master):
             self.master.hydra.mode = RunMode.MULTIRUN
-        self.launcher = Plugins.instance().instantiate_launcher(
-            HydraContext(loader, Callbacks()), cli.run_job, self.master
-        )
+        self.launcher = hydra_internals.launcher(self.master, cli.run_job)
         self.folder, self.count, self.rounds = folder, 0, 0
         self.errors: list[str] = []
 

@@ -12,7 +12,7 @@ from ppoison.errors import UserError
 from ppoison.runtime import console
 from ppoison.runtime.memory import naming_the_remedy
 from ppoison.store.files import write_json
-from ppoison.wiring.config import Config, describe, planning, resolve
+from ppoison.wiring.config import Config, describe, hydra_internals, planning, resolve
 from ppoison.wiring.launch import placement
 
 
@@ -21,15 +21,13 @@ def jobs(master: DictConfig) -> Iterator[Config]:
 
     Composing is slow, so jobs that differ only in plain values share one composition.
     """
-    from hydra._internal.core_plugins.basic_sweeper import BasicSweeper
-
     loader = GlobalHydra.instance().config_loader()
     parser = OverridesParser.create(loader)
     swept = [f"{key}={value}" for key, value in (master.hydra.sweeper.params or {}).items()]
     overrides = parser.parse_overrides([*swept, *master.hydra.overrides.task])
     plain = {each.key_or_group for each in overrides if each.is_sweep_override()} - set(master.hydra.runtime.choices)
     composed: dict[tuple[str, ...], DictConfig] = {}
-    for arguments in BasicSweeper.split_arguments(overrides, None)[0]:
+    for arguments in hydra_internals.grid(overrides):
         values = {each: parser.parse_override(each) for each in arguments if each.partition("=")[0] in plain}
         values = {text: each for text, each in values.items() if isinstance(each.value(), int | float)}
         if (key := tuple(values[each].key_or_group if each in values else each for each in arguments)) not in composed:
