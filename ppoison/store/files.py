@@ -77,14 +77,18 @@ def check_version(path: Path, content: Mapping[str, Any], newest: int = FORMAT_V
 
 
 @contextmanager
-def locked(path: Path, what: str) -> Iterator[None]:
-    """Hold the lock file `path`. The operating system releases it if this process dies."""
+def locked(path: Path, what: str | None) -> Iterator[None]:
+    """Hold the lock file `path`. The operating system releases it if this process dies.
+
+    A long wait is announced, with `what` the other job is working on, unless that is None.
+    """
     lock = FileLock(path)
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         lock.acquire(timeout=2)
     except Timeout:
-        say(f"Waiting for another job, which is working on {what}.")
+        if what:
+            say(f"Waiting for another job, which is working on {what}.")
         lock.acquire(poll_interval=0.25)
     except OSError as error:
         raise cannot_write(path, error) from error

@@ -1,0 +1,110 @@
+"""Public models, by their name on the Hugging Face hub or by their folder. Only JSON and safetensors are read."""
+
+import json
+import re
+import shlex
+import threading
+from concurrent.futures import Future
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from ppoison.errors import UserError, last_line, require
+from ppoison.runtime.console import say
+from ppoison.store.hashing import digest, file_digest
+
+_NAME = re.compile(r"[A-Za-z0-9][\w.-]*/[A-Za-z0-9][\w.-]*(@[\w.-]+)?")
+_FILE_SUFFIXES = (".pt", ".pth", ".th", ".ckpt", ".pt2", ".onnx", ".safetensors", ".bin", ".pkl")
+_FILES = ["config.json", "preprocessor_config.json", "model*.safetensors", "model.safetensors.index.json"]
+_PATIENCE = 15  # seconds. A firewall that drops packets would otherwise hold a job for minutes.
+
+
+@dataclass(frozen=True)
+class Located:
+    """`revision` is the hub's commit, or a digest of a folder's files."""
+
+    folder: Path
+    revision: str
+
+    def stated(self, name: str = "config.json") -> dict[str, Any]:
+        """One of the folder's JSON files, or nothing if it has none."""
+        try:
+            return dict(json.loads((self.folder / name).read_bytes())) if (self.folder / name).is_file() else {}
+        except (ValueError, TypeError) as error:
+            raise UserError(f"{self.folder / name} is not a JSON object ({error}). Save the model again.") from error
+
+
+def is_hub_name(text: str) -> bool:
+    """Whether it reads as OWNER/NAME or OWNER/NAME@REVISION, and not as a path."""
+    is_path = text.endswith(_FILE_SUFFIXES) or Path(text).exists()
+    return bool(_NAME.fullmatch(text)) and not is_path
+
+
+def located(name: str, download: bool = True) -> Located:
+    """A copy that is already on this machine is used as it is, so only the first use needs a network."""
+    if is_hub_name(name):
+        folder = _snapshot(name, download)
+    elif not (folder := Path(name).expanduser().absolute()).is_dir():
+        raise UserError(f"{name} is neither a folder nor a hub name such as timm/resnet18.a1_in1k. Correct it.")
+    if not _is_whole(folder):
+        raise UserError(
+            f"{name} lacks config.json or model.safetensors. Other kinds of weights can run code, and are not read: "
+            "save it with transformers' save_pretrained, or timm's save_for_hf(..., safe_serialization=True)."
+        )
+    if is_hub_name(name):
+        return Located(folder, folder.name)
+    return Located(folder, digest([file_digest(path) for each in _FILES for path in sorted(folder.glob(each))]))
+
+
+def _is_whole(folder: Path) -> bool:
+    return (folder / "config.json").is_file() and any(folder.glob("model*.safetensors"))
+
+
+def _snapshot(name: str, download: bool) -> Path:
+    hub = require("huggingface_hub", "backbones", f"The hub's model {name}")
+    repository, _, revision = name.partition("@")
+    wanted = {"repo_id": repository, "revision": revision or None}
+    with suppress(OSError, ValueError):
+        if _is_whole(folder := Path(hub.snapshot_download(**wanted, allow_patterns=_FILES, local_files_only=True))):
+            return folder
+    command = ["hf", "download", repository, *(["--revision", revision] if revision else []), "--local-dir", "FOLDER"]
+    elsewhere = (
+        "Where there is a network, run python -m ppoison.prepare with the same arguments and the same HF_HOME; or "
+        f"run `{shlex.join(command)}`, copy that folder here, and give its path."
+    )
+    if not download:
+        raise UserError(f"{name} is no folder, it is not in the hub's cache, and data.download is false. {elsewhere}")
+    try:
+        _ask_first(hub, wanted)
+        say(f"Downloading {name} from the Hugging Face hub.")
+        return Path(hub.snapshot_download(**wanted, allow_patterns=_FILES))
+    except hub.errors.GatedRepoError as error:
+        raise UserError(
+            f"{name} is gated. Accept its terms on its page of the hub, and run `hf auth login`. {elsewhere}"
+        ) from error
+    except (
+        hub.errors.RepositoryNotFoundError,
+        hub.errors.RevisionNotFoundError,
+        hub.errors.HFValidationError,
+    ) as error:
+        raise UserError(
+            f"{name} is no folder here, and no public model on the Hugging Face hub. Check the spelling; a private "
+            f"one needs `hf auth login`. {elsewhere}"
+        ) from error
+    except Exception as error:  # the client's network errors share no base
+        raise UserError(f"{name} cannot be downloaded from the hub ({last_line(error)[:120]}). {elsewhere}") from error
+
+
+def _ask_first(hub: Any, wanted: dict[str, Any]) -> None:
+    """One small request, in a thread, since the client's own timeout does not bound a look-up of the host's name."""
+    answer: Future[object] = Future()
+
+    def ask() -> None:
+        try:
+            answer.set_result(hub.model_info(**wanted))
+        except Exception as error:
+            answer.set_exception(error)
+
+    threading.Thread(target=ask, daemon=True).start()
+    answer.result(_PATIENCE)

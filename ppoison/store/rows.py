@@ -1,0 +1,99 @@
+"""A row of floats for each of many 16-byte keys, in a file that any number of jobs read and add to."""
+
+import os
+import shutil
+import struct
+import zlib
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ppoison.errors import UserError
+from ppoison.store.files import cannot_write, check_version, locked
+
+_VERSION = 1
+_HEADER = struct.Struct("<8sII")  # a mark, the format's version, and the floats in a row
+_MARK = b"ppoison\n"
+_KEY, _CHECKSUM = 16, 4
+
+
+def record_size(width: int) -> int:
+    """The bytes that a row takes on disk."""
+    return _KEY + 4 * width + _CHECKSUM
+
+
+def require_disk(folder: Path, size: float, what: str) -> None:
+    """`size` is in bytes. The folder need not exist yet."""
+    free = shutil.disk_usage(next(each for each in (folder, *folder.absolute().parents) if each.exists())).free
+    if size > free:
+        raise UserError(
+            f"{what} would need {size / 1e9:,.2f} GB of disk in {folder}, and {free / 1e9:,.2f} are free. Free some "
+            "space, point paths.cache at a larger disk, or lower attack.budget."
+        )
+
+
+class Rows:
+    """After the header, each record is a key, a row of float32, and a CRC-32 of the two. A damaged one is absent."""
+
+    def __init__(self, path: Path) -> None:
+        self.path, self._width, self._known = path, 0, 0
+        self._places: dict[bytes, int] = {}
+
+    def get(self, keys: Sequence[bytes]) -> list[Tensor | None]:
+        if not self.path.exists():
+            return [None] * len(keys)
+        if any(key not in self._places for key in keys):
+            self._index()
+        size = record_size(self._width)
+        rows: list[Tensor | None] = []
+        with self.path.open("rb", buffering=0) as file:
+            for key in keys:
+                file.seek(_HEADER.size + size * self._places.get(key, 0))
+                record = bytearray(file.read(size) if key in self._places else b"")
+                whole = record[:_KEY] == key and zlib.crc32(record[:-_CHECKSUM]).to_bytes(4) == record[-_CHECKSUM:]
+                rows.append(torch.frombuffer(record[_KEY:-_CHECKSUM], dtype=torch.float32) if whole else None)
+                if not whole:
+                    self._places.pop(key, None)
+        return rows
+
+    def put(self, keys: Sequence[bytes], rows: Tensor) -> None:
+        """`rows` is N×D. A key that is there already keeps its first row."""
+        header = _HEADER.pack(_MARK, _VERSION, rows.shape[1])
+        records = [key + row.tobytes() for key, row in zip(keys, rows.float().cpu().numpy(), strict=True)]
+        with locked(self.path.with_suffix(".lock"), "the same features"):
+            try:
+                with self.path.open("a+b") as file:
+                    file.seek(0)
+                    if file.read(_HEADER.size) != header:
+                        file.truncate(0)
+                        file.write(header)
+                    end = file.seek(0, os.SEEK_END)
+                    file.truncate(end - (end - _HEADER.size) % record_size(rows.shape[1]))  # a killed writer's
+                    file.write(b"".join(record + zlib.crc32(record).to_bytes(4) for record in records))
+            except OSError as error:
+                raise cannot_write(self.path, error) from error
+
+    def _index(self) -> None:
+        """Read the keys that were added since the last look."""
+        with self.path.open("rb") as file:
+            header = file.read(_HEADER.size)
+            if len(header) < _HEADER.size or not header.startswith(_MARK):
+                return
+            _, version, self._width = _HEADER.unpack(header)
+            check_version(self.path, {"format_version": version}, _VERSION)
+            size = record_size(self._width)
+            if os.fstat(file.fileno()).st_size < _HEADER.size + size * self._known:  # the cache was cleared
+                self._places, self._known = {}, 0
+            file.seek(_HEADER.size + size * self._known)
+            while count := len(block := file.read(size * 1024)) // size:
+                records = np.frombuffer(block, np.uint8, count * size).reshape(count, size)
+                for place, record in enumerate(records, self._known):
+                    key = record[:_KEY].tobytes()
+                    if key not in self._places and zlib.crc32(record[:-_CHECKSUM]).to_bytes(4) == bytes(record[-4:]):
+                        self._places[key] = place
+                self._known += count
+                if count < 1024:
+                    return
