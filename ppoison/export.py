@@ -14,7 +14,7 @@ def load_defended(path: str | Path, *, trust: bool = False) -> "DefendedModel":
     """The defended model of a finished job's folder, or of a `.pt` file that this command wrote, on the CPU.
 
     It takes pixels from 0 to 1 (N×C×H×W). A file that names code of your own needs `trust`. A job's folder is trusted
-    as its command was, and needs its data and its cache.
+    as its command was, needs its data and its cache, and gives the experiment's secret, which is not fit to serve.
     """
     if not (path := Path(path).expanduser()).exists():
         raise UserError(f"{path} does not exist. Give a job's folder, or a .pt file from python -m ppoison.export.")
@@ -30,16 +30,20 @@ def load_defended(path: str | Path, *, trust: bool = False) -> "DefendedModel":
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m ppoison.export", description=__doc__)
     parser.add_argument(
-        "job", type=Path, metavar="JOB_FOLDER", help="a run's folder, or a numbered one of a sweep or audit"
+        "job",
+        type=Path,
+        metavar="JOB_FOLDER",
+        help="a run's folder, or a numbered one of a sweep or audit; or an exported .pt file, to renew its secret",
     )
     formats = ".pt2 needs only torch, and .onnx only onnxruntime; .pt holds any defense, for ppoison.load_defended"
     parser.add_argument("--out", type=Path, required=True, metavar="FILE", help=formats)
     parser.add_argument("--copy", action="store_true", help="write the thief's copy instead")
+    parser.add_argument("--secret-from", type=Path, metavar="FILE.pt", help="share that export's secret")
     args = parser.parse_args()
     with exit_on_user_error():
         from ppoison.wiring.jobs import export_job
 
-        export_job.run(args.job, args.out, copy=args.copy)
+        export_job.run(args.job, args.out, copy=args.copy, secret_from=args.secret_from)
 
 
 if __name__ == "__main__":

@@ -12,6 +12,7 @@ from ppoison.defenses.modelguard_w import ModelGuardW
 from ppoison.defenses.prada import PRADA
 from ppoison.defenses.random_noise import RandomNoise
 from ppoison.defenses.reverse_sigmoid import ReverseSigmoid
+from ppoison.defenses.secret import Secret
 from ppoison.defenses.tripwire import Tripwire
 from ppoison.defenses.truncation import Argmax, Rounding, TopK
 
@@ -34,6 +35,7 @@ __all__ = [
     "RandomNoise",
     "ReverseSigmoid",
     "Rounding",
+    "Secret",
     "TopK",
     "Tripwire",
 ]

@@ -1,20 +1,24 @@
 """The base of the defenses that watch each account, and stop telling the truth to one that raises an alarm."""
 
-import hashlib
+import threading
+import warnings
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import partial
 from numbers import Integral
+from pathlib import Path
 from typing import Any, ClassVar
 
 import torch
 from torch import Generator, Tensor
 
+from ppoison.defenses import account_files, decoys
 from ppoison.defenses.base import Account, Accounts, Defense, check_batch, widen, without_autocast
-from ppoison.defenses.ledger import Ledger, Memory, Status
+from ppoison.defenses.ledger import SHAPES, Ledger, Memory, Status
+from ppoison.defenses.secret import Secret
 from ppoison.errors import UserError, flag, whole
 
-_STATE_VERSION = 1
+_SAVING = threading.Lock()  # or an earlier snapshot could overwrite a later one
 _DOMINANCE = (0.9, 1.0)  # the share of one class in the dominated streams, in turn
 _PIECE = 4096  # queries that are watched at a time
 
@@ -31,10 +35,12 @@ class AccountDefense(Defense):
         margin: The threshold is this many times the most suspicion that a held-out honest stream reached.
         least_threshold: It is never lower than this.
         compares_queries: Whether a repeated image would skew it, so that an honest stream must repeat none.
+        victim_digest: Names the victim, so that saved accounts show whether it has changed. `load_defended` sets it.
     """
 
     deterministic = False
-    stateful = watches_accounts = True
+    stateful = watches_accounts = keeps_secret = True
+    victim_digest: str | None = None
     margin: ClassVar[float] = 1.1
     least_threshold: ClassVar[float] = 0.0
     compares_queries: ClassVar[bool] = False
@@ -43,7 +49,13 @@ class AccountDefense(Defense):
         super().__init__()
         self.ledger = Ledger(whole("most_accounts", most_accounts))
         self.watch_only = flag("watch_only", watch_only)
-        self.reference: dict[str, Any] = {"secret": int(torch.randint(2**62, ()))}
+        self.reference: dict[str, Any] = {"secret": int(torch.randint(2**62, ()))}  # only a seed, for `learn`
+        self._secret = None
+
+    @property
+    def secret(self) -> Secret:
+        """Until `use_secret`, it follows from torch's seed at the time when the defense was made."""
+        return self._secret or Secret.derived("reference", self.reference["secret"])
 
     def evidence(self, x: Tensor, y: Tensor) -> Tensor:
         """What each query says by itself (B×D, on the CPU). The first column is the victim's top class."""
@@ -58,10 +70,8 @@ class AccountDefense(Defense):
         return y
 
     def decoys(self, x: Tensor, y: Tensor, numbers: Sequence[int]) -> Tensor:
-        """The answers after it, for an account's queries of these numbers: y, moved to a random class."""
-        digests = (hashlib.sha256(f"{self.reference['secret']} {each}".encode()).digest() for each in numbers)
-        shifts = torch.tensor([int.from_bytes(each[:4]) for each in digests], device=y.device)
-        return y.gather(1, (torch.arange(y.shape[1], device=y.device) + shifts[:, None]) % y.shape[1])
+        """The answers after it, for an account's queries of these numbers. They take only their size from y."""
+        return decoys.draw(self.secret, x, y.shape[1]).to(y)
 
     def learn(self, batches: Iterable[tuple[Tensor, Tensor]]) -> None:
         """Fill `reference` from training images and their posteriors, if `evidence` needs that."""
@@ -113,18 +123,16 @@ class AccountDefense(Defense):
         if not len(y):
             return y
         with torch.no_grad(), without_autocast(y.device.type):
-            wide, rows, numbers = widen(y), list[int](), list[int]()
+            wide = widen(y)
             evidence, answers = self.evidence(x, wide), self.perturb(x, wide)
+            served = answers.to(y.dtype, copy=True)
             for name, own in _rows_by_account(account, len(y)).items():
-                status = self.ledger.record(name, len(own), partial(self.first_alarm, evidence=evidence[own]))
+                status = self.ledger.record(name, len(own), partial(self._watch, evidence[own], answers[own]))
                 if status.alarm and not self.watch_only:
-                    first = max(status.alarm, status.queries - len(own) + 1)
-                    numbers += range(first, status.queries + 1)
-                    rows += own[first - status.queries - 1 :]
-            if rows:
-                answers = answers.clone()
-                answers[rows] = self.decoys(x[rows], wide[rows], numbers)
-            return answers.to(y.dtype)
+                    numbers = range(max(status.alarm, status.queries - len(own) + 1), status.queries + 1)
+                    rows = own[-len(numbers) :]
+                    served[rows] = self._decoys_for(name, x[rows], wide[rows], list(numbers)).to(served)
+            return served
 
     def accounts(self) -> dict[Account, Status]:
         """Each account that it remembers."""
@@ -139,18 +147,94 @@ class AccountDefense(Defense):
         if not self.ledger.forget(account):
             raise UserError(f"There is no account {account!r}. accounts() lists them; 7 and '7' are two.")
 
+    def save_accounts(self, path: str | Path) -> None:
+        """Write the accounts, and nothing of the model or the secret. It is atomic, and safe while serving."""
+        with _SAVING:
+            content = {"model": self._model(self._weights(), self.reference), "setting": self._setting()}
+            account_files.write(Path(path).expanduser(), content | {"ledger": self.ledger.__getstate__()})
+
+    def load_accounts(self, path: str | Path) -> bool:
+        """Add the accounts of a file from `save_accounts`, or of a saved `state_dict()`. The model stays as it is.
+
+        It returns whether they were saved with this same model. If not, every alarm and count is kept, and what was
+        measured of the other accounts is dropped.
+        """
+        saved = account_files.read(Path(path).expanduser())
+        same = self._is_own(saved)
+        self.ledger.restore(saved.get("_extra_state", saved)["ledger"], memories=same, merge=True)
+        return same
+
+    def load_state_dict(self, state_dict: Mapping[str, Any], strict: bool = True, assign: bool = False) -> Any:
+        """A defense that has no threshold yet takes all of the state. Any other takes only the accounts.
+
+        D-ADD's network is the victim itself, so loading its weights would bring an old model back.
+        """
+        if "threshold" not in self.reference or "_extra_state" not in state_dict:
+            return super().load_state_dict(state_dict, strict, assign)
+        account_files.check_version(state_dict["_extra_state"]["format_version"])
+        if self._is_own(state_dict):
+            return super().load_state_dict(state_dict, strict, assign)
+        warnings.warn(
+            "This state was saved with another model. Its alarms and counts were restored, and its weights and "
+            "thresholds were not. save_accounts and load_accounts keep accounts apart from the model.",
+            stacklevel=2,
+        )
+        self.ledger.restore(state_dict["_extra_state"]["ledger"], memories=False)
+        return super().load_state_dict({}, strict=False)._replace(missing_keys=[])
+
     def get_extra_state(self) -> dict[str, Any]:
-        ledger = self.ledger.__getstate__()
-        return {"format_version": _STATE_VERSION, "reference": dict(self.reference), "ledger": ledger}
+        state = {"reference": dict(self.reference), "setting": self._setting(), "ledger": self.ledger.__getstate__()}
+        return {"format_version": account_files.VERSION, **state}
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
-        if state["format_version"] > _STATE_VERSION:
-            raise UserError(f"This state has format version {state['format_version']}: upgrade ppoison to read it.")
+        account_files.check_version(state["format_version"])
         self.reference = dict(state["reference"])
-        self.ledger.__setstate__(state["ledger"] | {"most": self.ledger.most})
+        self.ledger.restore(state["ledger"])
+
+    def _is_own(self, saved: Mapping[str, Any]) -> bool:
+        """Whether saved accounts were measured as this defense would. A state of format 1 has no setting."""
+        state, setting = saved.get("_extra_state", saved), self._setting()
+        model = state.get("model") or self._model(_networks(saved), state["reference"])
+        changed = any(setting.get(key, each) != each for key, each in state.get("setting", {}).items())
+        return not changed and model == self._model(self._weights(), self.reference)
+
+    def _weights(self) -> dict[str, Any]:
+        return {
+            key: each
+            for name, child in self.named_children()
+            for key, each in child.state_dict(prefix=f"{name}.").items()
+        }
+
+    def _setting(self) -> dict[str, Any]:
+        """The class, the victim, and the options that shape an account's memory, such as D-ADD's window."""
+        options = {name: each for name, each in vars(self).items() if type(each) in (int, float, str)}
+        return {"class": type(self).__name__, **options}
+
+    @staticmethod
+    def _model(weights: Mapping[str, Any], reference: Mapping[str, Any]) -> str:
+        return account_files.fingerprint([weights, {key: each for key, each in reference.items() if key != "secret"}])
+
+    @property
+    def _has_own_decoys(self) -> bool:
+        return getattr(self.decoys, "__func__", None) is not AccountDefense.decoys
+
+    def _watch(self, evidence: Tensor, answers: Tensor, memory: Memory) -> int | None:
+        alarm = self.first_alarm(memory, evidence)
+        if not self._has_own_decoys:
+            memory[SHAPES] = decoys.remember(memory.get(SHAPES), answers[:alarm])
+        return alarm
+
+    def _decoys_for(self, account: Account, x: Tensor, y: Tensor, numbers: Sequence[int]) -> Tensor:
+        if self._has_own_decoys:
+            return self.decoys(x, y, numbers)
+        return decoys.draw(self.secret, x, y.shape[1], self.ledger.shapes(account))
 
     def _watched(self, memory: Memory, evidence: Tensor) -> Iterator[Tensor]:
         return (self.suspicion(memory, piece) for piece in evidence.split(_PIECE))
+
+
+def _networks(state_dict: Mapping[str, Any]) -> dict[str, Any]:
+    return {key: each for key, each in state_dict.items() if "." in key}
 
 
 def _rows_by_account(account: Accounts, count: int) -> dict[Account, list[int]]:

@@ -3,12 +3,13 @@
 import warnings
 from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
-from typing import Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
 from ppoison.defenses.outputs import KINDS, as_logits, kind_of, unsteadiness
+from ppoison.defenses.secret import Secret
 from ppoison.errors import UserError, number, one_of
 
 Account = str | int
@@ -28,6 +29,8 @@ class Defense(nn.Module):
             the yardstick for the others.
         gives_labels: Whether every answer is one-hot, true or not.
         watches_accounts: Whether a call takes an account as its third argument (`AccountDefense`).
+        keeps_secret: Whether it draws on `secret`. An experiment derives that from its seed, and an export takes a
+            fresh one from the operating system.
     """
 
     norm: str | None = None
@@ -37,10 +40,37 @@ class Defense(nn.Module):
     labels_only: bool = False
     gives_labels: bool = False
     watches_accounts: bool = False
+    keeps_secret: bool = False
+    _secret: Secret | None = None
+    _secret_is_chosen = False
 
     def __init__(self, eps: float | None = None) -> None:
         super().__init__()
         self.eps = None if eps is None else number("eps", eps)
+        self._secret = Secret.fresh() if self.keeps_secret else None
+
+    @property
+    def secret(self) -> Secret:
+        """What a thief must not know. It is part of `state_dict()`."""
+        if self._secret is None:
+            raise UserError(f"{type(self).__name__} keeps no secret. A defense that needs one sets keeps_secret.")
+        return self._secret
+
+    def use_secret(self, secret: Secret | None = None) -> None:
+        """Take this secret, or a fresh one from the operating system. No saved state will replace it."""
+        if not self.keeps_secret:
+            raise UserError(f"{type(self).__name__} keeps no secret, so there is none to set.")
+        if not isinstance(secret, Secret | None):
+            raise UserError("use_secret takes a Secret, such as another defense's `secret`, or nothing.")
+        self._secret, self._secret_is_chosen = secret or Secret.fresh(), True
+        self.secret_changed()
+
+    def secret_changed(self) -> None:
+        """Work out anew whatever follows from the secret."""
+
+    def announcement(self) -> str:
+        """What an export tells the owner of a defense that keeps a secret."""
+        return "The file holds a secret: keep it private, and give every replica this same file."
 
     @property
     def strength(self) -> float:
@@ -68,6 +98,18 @@ class Defense(nn.Module):
     def train(self, mode: bool = True) -> Self:
         """Stay in eval mode: a defense's networks are fixed."""
         return super().train(False)
+
+    def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        if self._secret is not None:
+            destination[f"{prefix}_secret"] = self._secret.reveal()
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **named: Any) -> None:
+        saved = state_dict.pop(f"{prefix}_secret", None)
+        super()._load_from_state_dict(state_dict, prefix, *args, **named)
+        if saved is not None and self.keeps_secret and not self._secret_is_chosen:  # or a renewal would be undone
+            self._secret = Secret(saved)
+            self.secret_changed()
 
 
 class NoDefense(Defense):

@@ -7,9 +7,12 @@ from copy import deepcopy
 from dataclasses import dataclass
 from typing import Any
 
+from torch import Tensor
+
 from ppoison.defenses.base import Account
 
 Memory = dict[str, Any]  # one account's, in tensors and plain values
+SHAPES = "decoy_shapes"  # the one part of a memory that outlasts the alarm
 
 
 @dataclass(frozen=True)
@@ -36,7 +39,8 @@ class Ledger:
         with self._lock:
             entry = self._alarmed.get(account) or self._quiet.get(account) or {"queries": 0, "alarm": None}
             if entry["alarm"] is None and (index := watch(entry.setdefault("memory", {}))) is not None:
-                entry = {"queries": entry["queries"], "alarm": entry["queries"] + index + 1}
+                shapes = entry["memory"].get(SHAPES)
+                entry = {"queries": entry["queries"], "alarm": entry["queries"] + index + 1, SHAPES: shapes}
                 self._quiet.pop(account, None)
             entry["queries"] += count
             book = self._quiet if entry["alarm"] is None else self._alarmed
@@ -45,6 +49,11 @@ class Ledger:
             while len(book) > self.most:
                 book.popitem(last=False)
             return Status(entry["queries"], entry["alarm"])
+
+    def shapes(self, account: Account) -> Tensor | None:
+        """Those of an account's last answers before its alarm."""
+        with self._lock:
+            return self._alarmed.get(account, {}).get(SHAPES)
 
     def statuses(self) -> dict[Account, Status]:
         with self._lock:
@@ -57,11 +66,29 @@ class Ledger:
         with self._lock:
             return bool(self._quiet.pop(account, None) or self._alarmed.pop(account, None))
 
+    def restore(self, state: dict[str, Any], *, memories: bool = True, merge: bool = False) -> None:
+        """Take saved accounts in place of its own, or with `merge` beside them, in which case an alarm always stays."""
+        quiet, alarmed = (OrderedDict(deepcopy(state[name])) for name in ("quiet", "alarmed"))
+        if not memories:
+            for entry in quiet.values():
+                entry.pop("memory", None)
+        with self._lock:
+            if merge:
+                alarmed |= self._alarmed
+                quiet = OrderedDict(each for each in (self._quiet | quiet).items() if each[0] not in alarmed)
+            self._quiet, self._alarmed = quiet, alarmed
+
     def __getstate__(self) -> dict[str, Any]:
         with self._lock:
-            books = {"quiet": list(self._quiet.items()), "alarmed": list(self._alarmed.items())}
-            return deepcopy({"most": self.most, **books})
+            names = [*self._quiet, *self._alarmed]
+        books: dict[str, Any] = {"quiet": [], "alarmed": []}
+        for name in names:
+            with self._lock:  # one account at a time, so that no query waits for them all
+                entry = deepcopy(self._alarmed.get(name) or self._quiet.get(name))
+            if entry:
+                books["quiet" if entry["alarm"] is None else "alarmed"].append((name, entry))
+        return {"most": self.most, **books}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.most, self._lock = state["most"], threading.Lock()
-        self._quiet, self._alarmed = (OrderedDict(deepcopy(state[name])) for name in ("quiet", "alarmed"))
+        self.restore(state)

@@ -1,6 +1,7 @@
 """ppoison's own defense: labels only, a detector of foreign images, and a running test on each account."""
 
 from collections.abc import Iterable, Sequence
+from functools import lru_cache
 
 import torch
 import torch.nn.functional as F
@@ -10,6 +11,7 @@ from ppoison.defenses.accounts import AccountDefense
 from ppoison.defenses.base import one_hot
 from ppoison.defenses.ledger import Memory
 from ppoison.defenses.outputs import logits_of
+from ppoison.defenses.secret import Secret
 from ppoison.errors import UserError, number
 
 # What a flag adds to its class's sum, and what any other query takes from it. It climbs if over 2 in 7 are flagged.
@@ -60,26 +62,22 @@ class Tripwire(AccountDefense):
         # Every bit counts, or changes below a grey level would probe the victim for free. Products of whole numbers
         # this small add up exactly in float64, in any order.
         bits = x.flatten(1).float().cpu().contiguous().view(torch.int16)
-        checksum = bits.double() @ self.reference["weights"].double()
+        checksum = bits.double() @ _checksum_weights(self.secret, bits.shape[1])
         other = torch.where((best := logits.argmax(1)) < y.shape[1], best, top[:, 0])
         columns = (top[:, 0], score.nan_to_num(torch.inf), checksum, other)
         return torch.stack([each.cpu().double() for each in columns], 1)
 
     def learn(self, batches: Iterable[tuple[Tensor, Tensor]]) -> None:
-        """Draw the checksum's weights, and scale the decoys' waves to the images."""
+        """Scale the decoys' waves to the images."""
         x, y = next(iter(batches))
-        rng, thumbnails = torch.Generator().manual_seed(self.reference["secret"]), _thumbnails(x)
+        thumbnails = _thumbnails(x)
         spread = (thumbnails - thumbnails.mean(0)).norm(dim=1).mean().clamp(min=1e-3)
-        self.reference |= {
-            "weights": torch.randint(2**16, (2 * x[0].numel(),), generator=rng, dtype=torch.int32),
-            "waves": torch.randn(thumbnails.shape[1], _WAVES, generator=rng).double() * 1.2 / spread,
-            "mixture": F.normalize(torch.randn(2 * _WAVES, y.shape[1], generator=rng).double(), dim=0),
-        }
+        self.reference |= {"frequency": 1.2 / float(spread), "classes": y.shape[1]}
 
     def calibrate(self, held_out: Sequence[Tensor], labels: Tensor, accounts: int = 40, queries: int = 10_000) -> None:
         classes, scores = torch.cat(list(held_out)).T[:2]
         overall = scores.quantile(1 - self.flag_rate)
-        limits = overall.repeat(self.reference["mixture"].shape[1])
+        limits = overall.repeat(self.reference.get("classes") or len(self.reference["limits"]))
         for label in classes.unique().long().tolist():
             own = scores[classes == label]
             images = len(own) / len(held_out)
@@ -116,9 +114,24 @@ class Tripwire(AccountDefense):
 
     def decoys(self, x: Tensor, y: Tensor, numbers: Sequence[int]) -> Tensor:
         """A secret smooth function of the image alone: like real labels, they cover all classes and survive a warp."""
-        phases = _thumbnails(x) @ self.reference["waves"]
-        scores = torch.cat([phases.sin(), phases.cos()], 1) @ self.reference["mixture"]
+        # A reference of format 1 holds waves that follow from the job's seed. Only their scale is used.
+        frequency = self.reference.get("frequency") or float(self.reference["waves"].std())
+        thumbnails = _thumbnails(x)
+        waves, mixture = _waves(self.secret, thumbnails.shape[1], y.shape[1])
+        phases = frequency * thumbnails @ waves
+        scores = torch.cat([phases.sin(), phases.cos()], 1) @ mixture
         return one_hot(scores.argmax(1, keepdim=True).to(y.device), y)
+
+
+@lru_cache(maxsize=8)
+def _checksum_weights(secret: Secret, count: int) -> Tensor:
+    """A thief who knew them could make new images pass for repeats."""
+    return (2**16 * secret.uniform("checksum", count)).floor()
+
+
+@lru_cache(maxsize=8)
+def _waves(secret: Secret, pixels: int, classes: int) -> tuple[Tensor, Tensor]:
+    return secret.normal("waves", pixels, _WAVES), F.normalize(secret.normal("mixture", 2 * _WAVES, classes), dim=0)
 
 
 def _thumbnails(x: Tensor) -> Tensor:

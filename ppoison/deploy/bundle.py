@@ -2,15 +2,18 @@
 
 import pkgutil
 import tempfile
+import warnings
 from collections.abc import Mapping, Sequence
+from copy import deepcopy
 from dataclasses import fields, replace
 from functools import partial
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
 import torch
 
-from ppoison.defenses import AccountDefense, DefendedModel, Defense
+from ppoison.defenses import AccountDefense, DefendedModel, Defense, Secret
 from ppoison.errors import UserError
 from ppoison.experiment.plan import Plan
 from ppoison.experiment.stages import Defender
@@ -18,12 +21,18 @@ from ppoison.models import Network, NetworkSpec
 from ppoison.models.model_files import ProgramSpec, files_of, runs_code
 from ppoison.part import Part
 from ppoison.store import storage
+from ppoison.store.hashing import digest
+from ppoison.store.storage import Entry
 
+_VERSION = 2  # 1 had no secret of its own
 _SLACK = 0.3  # bicubic resizing overshoots
 
 
-def save(path: Path, plan: Plan, defender: Defender) -> None:
-    """Tensors and plain values only. A user's own classes go in by name, and a whole model's file as bytes."""
+def save(path: Path, plan: Plan, defender: Defender, secret: Secret | None = None) -> None:
+    """Tensors and plain values only. A user's own classes go in by name, and a whole model's file as bytes.
+
+    A defense that keeps a secret gets `secret` or a fresh one, never the experiment's.
+    """
     target, surrogate = defender.defense.target, defender.surrogate
     shared = surrogate is not None and surrogate.network is defender.victim.network
     entry = {
@@ -32,13 +41,67 @@ def save(path: Path, plan: Plan, defender: Defender) -> None:
         "defense": {"class": f"{target.__module__}:{target.__qualname__}", "options": dict(defender.defense.options)},
         "reference": dict(defender.reference or {}),
     }
-    storage.save(path, entry)
+    write(path, entry, (secret or Secret.fresh()) if defender.secret else None)
+
+
+def write(path: Path, entry: Entry, secret: Secret | None) -> None:
+    storage.save(path, entry | {"secret": secret.reveal() if secret else None}, version=_VERSION)
+
+
+def read(path: Path) -> Entry:
+    """All of it is read into memory, so that the file may be replaced while it is served."""
+    if not path.is_file():
+        raise UserError(f"{path} is not a file. Give a .pt file from python -m ppoison.export.")
+    entry = storage.load(path, quiet=True, mapped=False, newest=_VERSION)
+    if entry is None or not {"victim", "defense"} <= entry.keys():
+        raise UserError(f"{path} is damaged, or was not written by python -m ppoison.export --out FILE.pt.")
+    return entry
+
+
+def secret_of(path: Path) -> Secret:
+    """That of an exported file, for another export to share."""
+    if (content := read(path).get("secret")) is None:
+        raise UserError(
+            f"{path} has no secret to share: its defense keeps none, or it is from a release whose secrets can be "
+            "guessed. Export without --secret-from, and take the secret from that file."
+        )
+    return Secret(content)
 
 
 def load(path: Path, *, trust: bool = False) -> DefendedModel:
-    entry = storage.load(path, quiet=True)
-    if entry is None or not {"victim", "defense"} <= entry.keys():
-        raise UserError(f"{path} is damaged, or was not written by python -m ppoison.export --out FILE.pt.")
+    entry = read(path)
+    with torch.random.fork_rng(devices=[]):  # building a module draws from the host program's generator
+        model = _built(path, entry, trust)
+    if isinstance(model.defense, Defense) and model.defense.keeps_secret:
+        if entry.get("secret") is not None:
+            model.defense.use_secret(Secret(entry["secret"]))
+        else:
+            warnings.warn(
+                f"The secret in {path} follows from its job's seed, so others can work it out. Renew it, with no "
+                "change to honest users' answers: python -m ppoison.export OLD.pt --out NEW.pt",
+                stacklevel=3,
+            )
+    return _served(model, entry["victim"])
+
+
+def of_job(plan: Plan, defender: Defender) -> DefendedModel:
+    """A job's model, cut loose from the files that its cache and its victim's library have mapped."""
+    model = DefendedModel(
+        defender.victim.network, replace(defender, reference=deepcopy(defender.reference)).new_defense()
+    )
+    for each in chain(model.parameters(), model.buffers()):
+        each.data = each.data.clone()
+    return _served(model, _packed(plan.victim.network, defender.victim.network))
+
+
+def _served(model: DefendedModel, victim: Mapping[str, Any]) -> DefendedModel:
+    if isinstance(model.defense, AccountDefense):
+        content = victim["state_dict"] if "state_dict" in victim else victim["files"]
+        model.defense.victim_digest = digest(victim["spec"]["shape"], dict(content))
+    return guarded(model, victim["spec"]["shape"])
+
+
+def _built(path: Path, entry: Entry, trust: bool) -> DefendedModel:
     name, victim = entry["defense"]["class"], _unpacked(path, entry["victim"], trust)
     _check_trust(path, name, trust or name.startswith("ppoison.defenses."))
     target = pkgutil.resolve_name(name)
@@ -49,7 +112,7 @@ def load(path: Path, *, trust: bool = False) -> DefendedModel:
     defense = Part(target, entry["defense"]["options"]).build(surrogate=surrogate)
     if isinstance(defense, AccountDefense):
         defense.reference = entry["reference"]
-    return guarded(DefendedModel(victim, defense), entry["victim"]["spec"]["shape"])
+    return DefendedModel(victim, defense)
 
 
 def guarded(model: DefendedModel, shape: Sequence[int]) -> DefendedModel:

@@ -20,9 +20,16 @@ _TIPPED, _CLOSE = 0.005, 2e-3
 
 @torch.no_grad()
 def check(
-    exported: Answers, original: Answers, victim: nn.Module, test: Split, seed: int, expected: Mapping[str, Any]
+    exported: Answers,
+    original: Answers,
+    victim: nn.Module,
+    test: Split,
+    seed: int,
+    expected: Mapping[str, Any],
+    *,
+    hold: bool = True,
 ) -> dict[str, float]:
-    """The file's own value of each figure in `expected`. It raises if one differs, or if the answers do."""
+    """The file's own value of each figure in `expected`. It raises if the answers differ, or with `hold` a figure."""
     rows = collect(_compared(exported, original, victim, test, seed), len(test.labels))
     labels, distances, differences = rows.T
     accuracy, count = float((labels == test.labels).double().mean()), len(rows)
@@ -32,7 +39,7 @@ def check(
             f"The file's answers differ from the job's on {share:.1%} of the test images, so it was not kept."
         )
     for name, value in measured.items():
-        if not abs(value - expected[name]) <= _CLOSE + 1 / count:
+        if hold and not abs(value - expected[name]) <= _CLOSE + 1 / count:
             raise UserError(
                 f"The file gives {name} = {value:.4f}, and the job had {expected[name]:.4f}, so it was not kept. If "
                 "the data or the model has changed since, run the job again."

@@ -13,7 +13,7 @@ from ppoison.api.server import Server
 from ppoison.attacks import Thief
 from ppoison.data import Images, TensorImages, TransferSet
 from ppoison.data.images import Subset
-from ppoison.defenses import AccountDefense, Argmax, Defense, NoDefense
+from ppoison.defenses import AccountDefense, Argmax, Defense, NoDefense, Secret
 from ppoison.defenses.base import Accounts
 from ppoison.experiment import calibration, victims
 from ppoison.experiment.cached_training import Fitted, Fitter
@@ -37,11 +37,14 @@ class Defender:
     defense: Part[Defense]
     surrogate: Fitted | None
     reference: Mapping[str, Any] | None = None
+    secret: Secret | None = None
 
     def new_defense(self) -> Defense:
         defense = self.defense.build(surrogate=self.surrogate.network if self.surrogate else None)
         if isinstance(defense, AccountDefense):
             defense.reference = dict(self.reference or {})
+        if self.secret:
+            defense.use_secret(self.secret)
         return defense
 
     def server(self, *seed: object) -> Server:
@@ -50,6 +53,11 @@ class Defender:
 
     @property
     def identity(self) -> list[Any]:
+        """All that its answers depend on."""
+        return [*self._model, self.secret.digest] if self.secret else self._model
+
+    @property
+    def _model(self) -> list[Any]:
         parts = [self.victim.key, self.defense.identity, self.surrogate.key if self.surrogate else None]
         return [*parts, digest(self.reference)] if self.reference else parts
 
@@ -57,7 +65,7 @@ class Defender:
     def facts(self) -> dict[str, Any]:
         """The digest lets an export prove that it holds these very networks."""
         surrogate = self.surrogate.facts if self.surrogate else {}
-        return {**self.victim.facts, **surrogate, "defender_digest": digest(self.identity)}
+        return {**self.victim.facts, **surrogate, "defender_digest": digest(self._model)}
 
 
 @dataclass(frozen=True)
@@ -87,7 +95,7 @@ class Stages:
         plan = self.plan
         surrogate = INITS[plan.surrogate_init](plan, self.fitter, victim) if plan.defense.takes("surrogate") else None
         reference = calibration.reference(plan, self.fitter, victim, surrogate) if plan.watches_accounts else None
-        return Defender(victim, plan.defense, surrogate, reference)
+        return Defender(victim, plan.defense, surrogate, reference, self._secret())
 
     def attack(self, defender: Defender) -> Theft:
         plan, attack, options = self.plan, self.plan.attack.build(), self.plan.attack.identity.items()
@@ -119,6 +127,8 @@ class Stages:
             defense, device = plan.defense.build(surrogate=surrogate), self.fitter.training.device
             if defense.watches_accounts:  # the thief undoes what each answer suffers, alarm or none
                 defense = Argmax() if defense.gives_labels else NoDefense()
+            if defense.keeps_secret:  # the thief knows the method, and can only guess the secret
+                defense.use_secret(Secret.derived("thief", plan.seed))
             evidence = Evidence(transfer.images, transfer.answers, defense, derive_seed(plan.seed, "thief"), device)
             return {"targets": recovery.recover(evidence).float().cpu()}
 
@@ -141,6 +151,13 @@ class Stages:
             key, learner = [*key, own.fingerprint], Part(SelfTrainer)
         data = (images, targets)
         return self.fitter.fit("attacker", plan.attacker, learner, plan.seed, key, lambda: data, unlabelled=own)
+
+    def _secret(self) -> Secret | None:
+        """Like its thresholds, that of a defense which watches accounts is the same for the thieves of every seed."""
+        plan = self.plan
+        if not plan.defense.build(surrogate=nn.Identity()).keeps_secret:
+            return None
+        return Secret.derived("defender", plan.victim_seed if plan.watches_accounts else plan.seed)
 
     def _query(self, defender: Defender, workdir: Path) -> Entry:
         plan, attack, journal = self.plan, self.plan.attack.build(), workdir / "round.pt"

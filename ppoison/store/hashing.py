@@ -53,10 +53,23 @@ def generator(*values: Any) -> torch.Generator:
 
 @contextmanager
 def seeded(*values: Any) -> Iterator[None]:
-    """Seed torch's global generators for one purpose, and restore the CPU's afterwards."""
-    with torch.random.fork_rng(devices=[]):
-        torch.manual_seed(derive_seed(*values))
+    """Seed torch's global generators for one purpose, and restore them afterwards.
+
+    `torch.manual_seed` would also leave a seed waiting for a CUDA that the host program has yet to start.
+    """
+    seed, generators = derive_seed(*values), [torch.default_generator]
+    if torch.cuda.is_initialized():
+        generators += torch.cuda.default_generators
+    if torch.backends.mps.is_available():
+        generators.append(torch.mps._get_default_mps_generator())
+    states = [each.get_state() for each in generators]
+    try:
+        for each in generators:
+            each.manual_seed(seed)
         yield
+    finally:
+        for each, state in zip(generators, states, strict=True):
+            each.set_state(state)
 
 
 @cache

@@ -1,14 +1,16 @@
 """The work behind `python -m ppoison.export`: write the file, check it against the job, and only then keep it."""
 
 import tempfile
+import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 
 import torch
 from torch import Tensor
 
 from ppoison.data.images import to_float
-from ppoison.defenses import AccountDefense, DefendedModel, NoDefense
+from ppoison.defenses import AccountDefense, DefendedModel, Defense, NoDefense, Secret
 from ppoison.deploy import bundle, checking, graphs
 from ppoison.errors import UserError, last_line, some
 from ppoison.reporting.verdict_words import name
@@ -19,13 +21,22 @@ SUFFIXES = (".pt2", ".onnx", ".pt")
 
 def load(folder: Path) -> DefendedModel:
     with reopened(folder.absolute()) as job:
-        model = DefendedModel(job.defender.victim.network, job.defender.new_defense())
-        return bundle.guarded(model, job.plan.data.test.images.shape)
+        if job.defender.secret:
+            warnings.warn(
+                "A job's secret follows from its seed, so others can work it out. Serve a file from python -m "
+                "ppoison.export, or call defense.use_secret().",
+                stacklevel=3,
+            )
+        return bundle.of_job(job.plan, job.defender)
 
 
-def run(folder: Path, out: Path, *, copy: bool) -> dict[str, float]:
+def run(folder: Path, out: Path, *, copy: bool, secret_from: Path | None = None) -> dict[str, float]:
     """It gives the figures that the file reached."""
     out = out.expanduser().absolute()
+    shared = bundle.secret_of(secret_from.expanduser()) if secret_from else None
+    if folder.suffix == ".pt" and not folder.is_dir():
+        _renew(folder.expanduser(), out, shared, copy=copy)
+        return {}
     if out.suffix not in SUFFIXES[: 2 if copy else 3]:
         raise UserError(f"--out must end in .pt2 or .onnx{', or .pt for ppoison.load_defended' * (not copy)}.")
     with reopened(folder.absolute()) as job:
@@ -43,12 +54,21 @@ def run(folder: Path, out: Path, *, copy: bool) -> dict[str, float]:
                 f"gives its answers. Write --out {out.with_suffix('.pt').name}, and serve it by ppoison.load_defended."
             )
         expected = {key: job.result[key] for key in (["attacker_acc"] if copy else ["defender_acc", "l1_test"])}
+        secret = _secret(None if copy else model.defense, out, shared)
+        # If the secret shapes honest answers, the job's figures can only be checked under the job's own.
+        rekeyed = secret is not None and not isinstance(model.defense, AccountDefense)
+        test, seed = job.plan.data.test, job.plan.seed
+        if rekeyed:
+            checking.check(model, DefendedModel(victim, job.defender.new_defense()), victim, test, seed, expected)
+        if secret:
+            job = replace(job, defender=replace(job.defender, secret=secret))
+            model = DefendedModel(victim, job.defender.new_defense())
         try:
             out.parent.mkdir(parents=True, exist_ok=True)
             with tempfile.TemporaryDirectory(prefix=".export-", dir=out.parent, ignore_cleanup_errors=True) as staging:
                 exported = _written(job, model, Path(staging, out.name))
                 figures = checking.check(
-                    exported, _before_alarms(model), victim, job.plan.data.test, job.plan.seed, expected
+                    exported, _before_alarms(model), victim, test, seed, expected, hold=not rekeyed
                 )
                 Path(staging, out.name).replace(out)
         except OSError as error:
@@ -57,10 +77,41 @@ def run(folder: Path, out: Path, *, copy: bool) -> dict[str, float]:
             ) from error
     shape = "×".join(map(str, job.plan.data.test.images.shape))
     shown = ", ".join(f"{key} {value:.4f}" for key, value in figures.items())
-    print(f"Wrote {out}: {_content(job, copy=copy)}. It matches the job: {shown}.")
+    matches = "It matches the job but for its secret" if rekeyed else "It matches the job"
+    print(f"Wrote {out}: {_content(job, copy=copy)}. {matches}: {shown}.")
     classes = some(job.plan.data.classes, 12)
     print(f"It takes float32 pixels from 0 to 1, N×{shape}, and gives a column for each of {classes}.")
+    if secret and isinstance(model.defense, Defense):
+        print(model.defense.announcement())
     return figures
+
+
+def _secret(defense: object, out: Path, shared: Secret | None) -> Secret | None:
+    if not getattr(defense, "keeps_secret", False):
+        if shared:
+            raise UserError("What this job exports keeps no secret. Drop --secret-from.")
+        return None
+    if out.suffix != ".pt" and not shared:
+        raise UserError(
+            f"This defense's secret could not be read back from a {out.suffix} file. Write --out FILE.pt first and "
+            "keep it, then add --secret-from FILE.pt to this command."
+        )
+    return shared or Secret.fresh()
+
+
+def _renew(old: Path, out: Path, shared: Secret | None, *, copy: bool) -> None:
+    """It needs neither the job nor its data, and runs none of the file's code."""
+    if copy or out.suffix != ".pt":
+        raise UserError(
+            f"From {old} only a .pt file with a new secret can be written. For more, give the job's folder."
+        )
+    entry = bundle.read(old)
+    if entry.get("secret") is None and "secret" not in entry.get("reference", {}):
+        raise UserError(f"The defense in {old} keeps no secret, so there is none to renew.")
+    if "secret" not in entry.get("reference", {}) and out.exists() and out.samefile(old):
+        raise UserError(f"That would lose the secret of {old}, which its past answers depend on. Choose another --out.")
+    bundle.write(out, entry, shared or Secret.fresh())
+    print(f"Wrote {out}: the model of {old}, with {'the shared' if shared else 'a fresh'} secret. Keep it private.")
 
 
 def _content(job: Finished, *, copy: bool) -> str:
@@ -74,7 +125,7 @@ def _content(job: Finished, *, copy: bool) -> str:
 def _written(job: Finished, model: DefendedModel, path: Path) -> Callable[[Tensor], Tensor]:
     """The file, as its reader will get it."""
     if path.suffix == ".pt":
-        bundle.save(path, job.plan, job.defender)
+        bundle.save(path, job.plan, job.defender, job.defender.secret)
         return _before_alarms(bundle.load(path, trust=True))
     images = job.plan.data.test.images
     example = to_float(images.subset(torch.arange(3) % len(images)).load())

@@ -19,7 +19,6 @@ from ppoison.reporting.verdict_words import exports
 from ppoison.runtime import console
 from ppoison.store.cache import Cache
 from ppoison.store.files import RESULT_VERSION, check_version
-from ppoison.store.hashing import digest
 from ppoison.store.storage import Entry
 from ppoison.wiring import CONF
 from ppoison.wiring.config import Config, describe, planning, without
@@ -62,7 +61,8 @@ def reopened(folder: Path) -> Iterator[Finished]:
             raise UserError(f"{changed[0]} has changed since the job ran. Run it again, and export the new one.")
         stages = Stages(plan, Fitter(_Unchanging(planning.folder(cfg, "cache")), training))
         defender = stages.defend(stages.victim())
-        if result.get("defender_digest", digest(defender.identity)) != digest(defender.identity):
+        served = defender.facts["defender_digest"]
+        if result.get("defender_digest", served) != served:
             raise UserError(
                 "These are not the networks that the job served: this torch draws another untrained surrogate, or the "
                 "cache was rebuilt. Export where the job ran, or run it again here."
