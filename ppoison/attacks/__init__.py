@@ -7,11 +7,13 @@ from ppoison.attacks.active import Active
 from ppoison.attacks.base import Attack, Thief
 from ppoison.attacks.datafree import DataFree
 from ppoison.attacks.doodles import Doodles
-from ppoison.attacks.in_distribution import Plenty, Seeds
+from ppoison.attacks.in_distribution import LabelledPlenty, LabelledSeeds, Plenty, Seeds
 from ppoison.attacks.jacobian import JBDA, JBSelf, JBTop3
 from ppoison.attacks.knockoff import Knockoff
 from ppoison.attacks.padding import Padding
+from ppoison.attacks.printed import Printed
 from ppoison.attacks.restyle import Restyle
+from ppoison.attacks.shapes import Shapes
 from ppoison.attacks.sieve import Sieve
 
 __all__ = [
@@ -23,10 +25,14 @@ __all__ = [
     "JBSelf",
     "JBTop3",
     "Knockoff",
+    "LabelledPlenty",
+    "LabelledSeeds",
     "Padding",
     "Plenty",
+    "Printed",
     "Restyle",
     "Seeds",
+    "Shapes",
     "Sieve",
     "Thief",
 ]

@@ -112,6 +112,9 @@ class Attack:
                 f"Lower it to {most} or less, or choose larger queries."
             )
 
+    def check_classes(self, classes: Sequence[str]) -> None:
+        """Raise `RuledOut` if the attack cannot work with classes of these names."""
+
     def refuse_repeats(self) -> None:
         """For an attack that does not go through `ask`."""
         if self.subversions:

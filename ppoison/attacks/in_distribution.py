@@ -5,6 +5,7 @@ from functools import partial
 from typing import ClassVar
 
 import torch
+import torch.nn.functional as F
 
 from ppoison.api.blackbox import BlackBox
 from ppoison.attacks.base import Attack, Thief
@@ -12,21 +13,28 @@ from ppoison.attacks.buffers import changed, joined
 from ppoison.attacks.wary import ask_warily
 from ppoison.data import Images, TransferSet
 from ppoison.data.augment import warp
+from ppoison.data.images import Subset
 from ppoison.errors import number, whole
 from ppoison.store.hashing import generator
 
 
 @dataclass(kw_only=True)
 class Plenty(Attack):
-    """Asks about training images, as an honest user would. If it runs out of them, it asks about warps."""
+    """Asks about training images, as an honest user would. If it runs out of them, it asks about warps.
+
+    Attributes:
+        warps: The most warps of each image that it asks about. With None it spends its whole budget.
+    """
 
     warp_strength: float = 1.0
+    warps: int | None = None
     from_seeds: ClassVar[bool] = True
     trains: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
         number("warp_strength", self.warp_strength)
+        self.warps = None if self.warps is None else whole("warps", self.warps, low=0)
 
     @property
     def holds(self) -> str:
@@ -35,12 +43,13 @@ class Plenty(Attack):
     def most_queries(self, pool_size: int) -> int | None:
         return None
 
-    def originals(self, thief: Thief) -> Images:
+    def originals(self, thief: Thief) -> Subset:
         return thief.pool.sample(self.image_count, thief.seed, "seeds")
 
     def run(self, api: BlackBox, thief: Thief) -> TransferSet:
-        images = self.originals(thief)
-        if more := self.image_count - len(images):
+        images: Images = self.originals(thief)
+        more = self.image_count - len(images)
+        if more := more if self.warps is None else min(more, self.warps * len(images)):
             parents, rng = images.subset(torch.arange(more) % len(images)), generator(thief.seed, "warps")
             images = joined(
                 [images, changed(parents, partial(warp, rng=rng, strength=self.warp_strength), thief.workdir, "warps")],
@@ -68,5 +77,23 @@ class Seeds(Plenty):
     def own_images(self, pool: Images, seed: int) -> Images:
         return pool.sample(self.seed_size, seed, "seeds")
 
-    def originals(self, thief: Thief) -> Images:
+    def originals(self, thief: Thief) -> Subset:
         return thief.pool.sample(min(self.seed_size, self.image_count), thief.seed, "seeds")
+
+
+@dataclass(kw_only=True)
+class LabelledPlenty(Plenty):
+    """A yardstick: it has the true labels of the images that `Plenty` would ask about, and makes no query."""
+
+    needs_labels: ClassVar[bool] = True
+    needs_classes: ClassVar[bool] = True
+
+    def run(self, api: BlackBox, thief: Thief) -> TransferSet:
+        images = self.originals(thief)
+        assert thief.labels is not None
+        return TransferSet(images, F.one_hot(thief.labels[images.indices], len(thief.classes)).float())
+
+
+@dataclass(kw_only=True)
+class LabelledSeeds(LabelledPlenty, Seeds):
+    """The same for `Seeds`."""

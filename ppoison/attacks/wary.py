@@ -12,6 +12,10 @@ from ppoison.data.images import inference_batch
 
 _FIRST_BLOCK = 8
 _GROWTH = 0.25  # a block is this share of what the account has learnt so far
+_ROUNDING = 1e-5  # an API whose repeated answer moves by more than this is noisy
+_LEAST_CHANGE, _MOST_NOISE = 1e-3, 0.3  # the bounds on the change that is put down to noise
+_MARGIN = 4  # times the largest harmless change so far
+_WITNESSES = 3
 
 # Given the transfer set so far and the number of new images that follow, the images to send ahead of them.
 Filler = Callable[[TransferSet, int], Tensor]
@@ -20,7 +24,8 @@ Filler = Callable[[TransferSet, int], Tensor]
 def ask_warily(api: BlackBox, images: Images, filler: Filler | None = None) -> TransferSet:
     """Ask about `images` in order while accounts and budget last, and keep the answers from before each alarm.
 
-    After each block an account repeats an early query. A changed answer gives the alarm away.
+    After each block an account repeats an early query. An answer that changes by more than the API's noise gives the
+    alarm away.
     """
     querier = _WaryQuerier(api, images, filler)
     for account in range(api.accounts):
@@ -29,13 +34,62 @@ def ask_warily(api: BlackBox, images: Images, filler: Filler | None = None) -> T
 
 
 @dataclass
+class _Sentry:
+    """Repeats an account's first queries, and tells an alarm from the API's noise.
+
+    A quantized victim's answers move with the batch, and near a boundary so does its label. An alarm changes nearly
+    every answer, so one change is believed only if a second image bears it out.
+    """
+
+    api: BlackBox
+    noise: float | None = None
+    _known: list[tuple[Tensor, Tensor]] = field(default_factory=list)
+    _account: int = 0
+
+    def post(self, account: int, pixels: Tensor, answers: Tensor) -> None:
+        """Take an account's first answers. The least sure one, which noise moves most, is repeated first."""
+        order = answers.amax(1).argsort(stable=True).tolist()
+        self._account, self._known = account, [(pixels[each], answers[each]) for each in order]
+
+    def alarmed(self) -> bool:
+        """It takes one query, and a few more if that answer has changed."""
+        change = self._repeat()
+        if self.noise is None:  # no alarm comes this early
+            more = min(len(self._known) - 1, self.api.remaining // 10) if change > _ROUNDING else 0
+            changes = [change, *(self._repeat() for _ in range(more))]
+            self.noise = max((each for each in changes if each < _MOST_NOISE), default=0.0)
+        if change <= self.tolerance:
+            return False
+        suspect, witnesses = self._known.pop(), min(_WITNESSES, len(self._known), self.api.remaining)
+        if not witnesses or any(self._repeat() > self.tolerance for _ in range(witnesses)):
+            self._known.append(suspect)
+            return True
+        return False
+
+    def same(self, one: Tensor, other: Tensor) -> bool:
+        return float((one - other).abs().max()) <= self.tolerance
+
+    @property
+    def tolerance(self) -> float:
+        return min(_MOST_NOISE, max(_LEAST_CHANGE, _MARGIN * (self.noise or 0)))
+
+    def _repeat(self) -> float:
+        image, answer = self._known.pop(0)
+        self._known.append((image, answer))
+        return float((self.api(image[None], self._account)[0] - answer).abs().max())
+
+
+@dataclass
 class Lookout:
     """The same for a thief who makes its images as it goes. It uses each account until its alarm."""
 
     api: BlackBox
     account: int = 0
-    _known: list[tuple[Tensor, Tensor]] = field(default_factory=list)
+    _posted: bool = False
     _blocks: int = 0
+
+    def __post_init__(self) -> None:
+        self._sentry = _Sentry(self.api)
 
     @property
     def spent(self) -> bool:
@@ -45,15 +99,14 @@ class Lookout:
         """The answers to as many of the images, from the first, as can be trusted."""
         trusted: list[Tensor] = []
         while len(trusted) < len(pixels) and not self.spent:
-            block = pixels[len(trusted) :][: min(_FIRST_BLOCK, self.api.remaining - bool(self._known))]
+            block = pixels[len(trusted) :][: min(_FIRST_BLOCK, self.api.remaining - self._posted)]
             answers, self._blocks = self.api(block, self.account), self._blocks + 1
-            if not self._known:
-                self._known = list(zip(block, answers, strict=True))
-            else:
-                image, answer = self._known[self._blocks % len(self._known)]
-                if not _equal(self.api(image[None], self.account)[0], answer):
-                    self.account, self._known = self.account + 1, []
-                    continue
+            if not self._posted:
+                self._sentry.post(self.account, block, answers)
+                self._posted = True
+            elif self._sentry.alarmed():
+                self.account, self._posted = self.account + 1, False
+                continue
             trusted += answers
         return torch.stack(trusted) if trusted else torch.empty(0)
 
@@ -65,6 +118,9 @@ class _WaryQuerier:
     filler: Filler | None
     position: int = 0
     answers: dict[int, Tensor] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        self.sentry = _Sentry(self.api)
 
     def transfer(self) -> TransferSet:
         return TransferSet(self.images.subset(torch.tensor(list(self.answers))), torch.stack([*self.answers.values()]))
@@ -81,10 +137,13 @@ class _WaryQuerier:
             block = range(self.position, self.position + min(size, room - watchful))
             if not block:
                 return
-            self.answers |= zip(block, self._ask(block, account), strict=True)
+            answers = self.api(pixels := self.images.subset(torch.tensor(block)).load(), account)
+            self.answers |= zip(block, answers, strict=True)
+            if self.position == start:
+                self.sentry.post(account, pixels, answers)
             edges.append(block.stop)
             self.position = block.stop
-            if watchful and not self._same(start + (len(edges) - 2) % min(_FIRST_BLOCK, edges[1] - start), account):
+            if watchful and self.sentry.alarmed():
                 # One check in K misses the alarm by chance, so it may lie in the block before.
                 self._drop_from(self._alarm(edges[max(0, len(edges) - 3)], edges[-2], account))
                 return
@@ -95,7 +154,7 @@ class _WaryQuerier:
         if self.api.remaining < 2 + (high - low).bit_length():
             return last_block
         first, second = (self._ask(range(low, low + 1), account)[0] for _ in range(2))
-        if not _equal(first, second):
+        if not self.sentry.same(first, second):
             return last_block
         while low < high:
             middle = (low + high) // 2
@@ -109,11 +168,7 @@ class _WaryQuerier:
         self.position = first
 
     def _same(self, index: int, account: int) -> bool:
-        return _equal(self._ask(range(index, index + 1), account)[0], self.answers[index])
+        return self.sentry.same(self._ask(range(index, index + 1), account)[0], self.answers[index])
 
     def _ask(self, indices: range, account: int) -> Tensor:
         return self.api(self.images.subset(torch.tensor(indices)).load(), account)
-
-
-def _equal(one: Tensor, other: Tensor) -> bool:
-    return bool((one - other).abs().max() < 1e-3)

@@ -48,7 +48,8 @@ OBJECTIVES = (
     *("attacker_acc", "fidelity", "victim_acc", "defender_acc", "honest_loss", "honest_alarms", "defender_ece"),
     *("l1_test", "l1_queries", "l1_targets", "entropy_test", "entropy_queries", "queries_used", "dp_epsilon"),
 )
-NEEDS = ("probabilities", "randomness", "accounts", None)  # what a defense must have for a thief to be worth running
+# What a defense must have for a thief to be worth running.
+NEEDS = ("probabilities", "randomness", "accounts", "decoys", None)
 
 
 def plan(cfg: Config) -> Plan:
@@ -74,6 +75,7 @@ def plan(cfg: Config) -> Plan:
             # Repeats do not raise it, so that every thief gets the same budget.
             attack = Part(attack.target, {**attack.options, "budget": min(len(pool), attack.options["budget"])})
         attack.build().check(len(pool))
+    attack.build().check_classes(data.classes)
 
     own_surrogate = defense.takes("surrogate") and cfg["surrogate"]["init"] != "victim"
     result = Plan(

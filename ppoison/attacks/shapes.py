@@ -1,0 +1,71 @@
+"""A thief with no images, who paints some that have the edges, colours and textures of photographs."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import torch
+import torch.nn.functional as F
+from torch import Generator, Tensor
+
+from ppoison.api.blackbox import BlackBox
+from ppoison.attacks.base import Attack, Thief
+from ppoison.attacks.wary import ask_warily
+from ppoison.data import TensorImages, TransferSet
+from ppoison.data.images import to_uint8
+from ppoison.errors import whole
+from ppoison.store.hashing import generator
+
+_SIDE, _BATCH = 64, 50
+_LEAVES = 12
+_MOST_PIXELS = 2**24  # a thousand images of 128×128
+
+
+@dataclass(kw_only=True)
+class Shapes(Attack):
+    """Asks about "dead leaves" (Matheron, 1968): ellipses of random colours and textures, each laid over the last.
+
+    Attributes:
+        count: The most images that it paints. With None, as many as hold 2²⁴ pixels, or else a thousand.
+    """
+
+    count: int | None = None
+    trains: ClassVar[bool] = False
+    needs_images: ClassVar[bool] = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.count = None if self.count is None else whole("count", self.count)
+
+    def most_queries(self, pool_size: int) -> None:
+        return None
+
+    def run(self, api: BlackBox, thief: Thief) -> TransferSet:
+        shape, rng = thief.pool.shape, generator(thief.seed, "shapes")
+        count = min(self.image_count, self.count or max(1000, _MOST_PIXELS // (shape[1] * shape[2])))
+        # Whole batches, so that a smaller budget's images are the first of a larger one's.
+        painted = torch.cat([to_uint8(_leaves(rng)) for _ in range(0, count, _BATCH)])[:count]
+        images = TensorImages(painted).fit(shape)
+        if thief.watched and not self.subversions:
+            return ask_warily(api, images)
+        return TransferSet(images, self.ask(api, images, thief.seed))
+
+
+def _leaves(rng: Generator) -> Tensor:
+    def noise(*shape: int) -> Tensor:
+        return torch.randn(_BATCH, *shape, generator=rng)
+
+    def field(channels: int, side: int) -> Tensor:
+        return F.interpolate(noise(channels, side, side), _SIDE, mode="bilinear")
+
+    def paint() -> Tensor:
+        texture = sum(0.06 * noise(1, 1, 1) * field(1, side) for side in (4, 16, 48))
+        return 0.5 + 0.25 * noise(1, 1, 1) + 0.17 * noise(3, 1, 1) * noise(1, 1, 1) + texture
+
+    line = torch.linspace(-1, 1, _SIDE)
+    plane, x = torch.stack(torch.meshgrid(line, line, indexing="ij")), paint()
+    for number in range(_LEAVES):
+        radius = 0.9 * 0.83**number
+        places = plane - 0.35 * noise(2, 1, 1) + 0.15 * radius * field(2, 6)
+        distance = (noise(2, 2) @ places.flatten(2)).norm(dim=1).view(_BATCH, 1, _SIDE, _SIDE)
+        x = torch.lerp(x, paint(), (25 * (radius - distance)).clamp(0, 1))
+    return x
