@@ -5,6 +5,7 @@ dataset:
   channels: null
   crop: 1.0
   fit: null # crop, stretch or pad, for images of another aspect; null crops, and warns of it
+  filter: null # for resizing: bicubic, nearest, lanczos, box, hamming or opencv; null: bilinear
   classes: null # their names in the order of the victim's outputs, or a file of them; null: sorted
   train_limit: null # a fixed random subset, for quick trials
   test_limit: null

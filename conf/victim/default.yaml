@@ -1,12 +1,13 @@
 arch: lenet # a built-in, a torchvision classifier, or an import path
 arch_args: {}
 pretrained: false # true for torchvision's weights, or a file; the head is new
-checkpoint: null # serve this, and train nothing: weights for arch, or an ONNX, torch.export or TorchScript file
+checkpoint: null # serve this, and train nothing: weights for arch, a whole model's file or folder, or a hub name
 trust: false # true allows a checkpoint in a format that can run code
 outputs: null # logits or probabilities; null: a trial finds out
 weights: null # which of a checkpoint's sets of weights to serve, such as state_dict_ema
 mean: ${dataset.mean}
 std: ${dataset.std}
+bgr: false # true if it takes blue first, as from OpenCV; mean and std are then in that order
 seed: 0
 epochs: 30
 batch_size: 64

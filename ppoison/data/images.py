@@ -5,8 +5,10 @@ from collections.abc import Hashable, Iterable, Iterator, Sequence
 from functools import cached_property
 from math import prod
 
+import numpy as np
 import torch
 import torch.nn.functional as F
+from PIL import Image
 from torch import Tensor
 
 from ppoison.runtime.memory import require_memory
@@ -15,6 +17,8 @@ from ppoison.store.hashing import digest, generator
 Shape = tuple[int, int, int]  # channels, height, width
 
 FITS = ("crop", "stretch", "pad")  # how images of another aspect are brought to a shape
+# How they are resized. All but the last are Pillow's; "opencv" is bilinear with no antialiasing, as in TensorFlow.
+FILTERS = ("bilinear", "bicubic", "nearest", "lanczos", "box", "hamming", "opencv")
 CPU = torch.device("cpu")
 _SMALL_AREA = 64 * 64
 _MEMORY_BYTES = 2 * 2**30
@@ -59,13 +63,13 @@ class Images(ABC):
         """Up to `count` images without replacement. A smaller sample is a prefix of a larger one."""
         return self.subset(torch.randperm(len(self), generator=generator(*seed))[:count].clone())
 
-    def fit(self, shape: Shape, crop: float = 1.0, how: str = "crop") -> "Images":
+    def fit(self, shape: Shape, crop: float = 1.0, how: str = "crop", filter: str = "bilinear") -> "Images":
         """These images in another shape: held in memory if small, else adapted as they are read."""
         if shape == self.shape and crop == 1:
             return self
         if not len(self):
             return TensorImages(torch.empty(0, *shape, dtype=torch.uint8))
-        adapted = _Adapted(self, shape, crop, how)
+        adapted = _Adapted(self, shape, crop, how, filter)
         return TensorImages(adapted.load()) if adapted.is_small else adapted
 
     @property
@@ -123,8 +127,8 @@ class Subset(Images):
         marks = self.parent.marks()
         return [marks[index] for index in self.indices.tolist()]
 
-    def fit(self, shape: Shape, crop: float = 1.0, how: str = "crop") -> Images:
-        fitted = self.parent.fit(shape, crop, *[how] * (how != "crop"))  # files are fitted from their own size
+    def fit(self, shape: Shape, crop: float = 1.0, how: str = "crop", filter: str = "bilinear") -> Images:
+        fitted = self.parent.fit(shape, crop, *framing(how, filter))  # files are fitted from their own size
         return fitted.subset(self.indices)
 
     def originals(self, count: int) -> Iterator[Tensor]:
@@ -170,17 +174,18 @@ class Brightened(Images):
 
 
 class _Adapted(Images):
-    def __init__(self, parent: Images, shape: Shape, crop: float, how: str) -> None:
-        self.parent, self.shape, self.crop, self.how = parent, shape, crop, how
+    def __init__(self, parent: Images, shape: Shape, crop: float, how: str, filter: str) -> None:
+        self.parent, self.shape, self.crop, self.how, self.filter = parent, shape, crop, how, filter
 
     def __len__(self) -> int:
         return len(self.parent)
 
     def stream(self, batches: Sequence[Tensor], device: torch.device = CPU) -> Iterator[Tensor]:
-        return (adapt(pixels, self.shape, self.crop, self.how).to(device) for pixels in self.parent.stream(batches))
+        adapted = (adapt(each, self.shape, self.crop, self.how, self.filter) for each in self.parent.stream(batches))
+        return (pixels.to(device) for pixels in adapted)
 
     def describe(self) -> object:
-        return self.parent.fingerprint, self.shape, self.crop, *[self.how] * (self.how != "crop")
+        return self.parent.fingerprint, self.shape, self.crop, *framing(self.how, self.filter)
 
     def marks(self) -> Sequence[Hashable]:
         return self.parent.marks()
@@ -206,7 +211,21 @@ def inference_batch(shape: Shape) -> int:
     return max(1, min(256, 2**20 // prod(shape[1:])))
 
 
-def adapt(pixels: Tensor, shape: Shape, crop: float = 1.0, how: str = "crop") -> Tensor:
+def framing(how: str, filter: str) -> list[str]:
+    """The two, less any defaults at the end, which earlier fingerprints and a user's own `fit` do not know."""
+    return [how, filter] if filter != "bilinear" else [how] if how != "crop" else []
+
+
+def resized(pixels: Tensor, size: tuple[int, int], filter: str) -> Tensor:
+    """uint8 images (B×C×H×W) in another height and width."""
+    if filter in ("bilinear", "bicubic", "opencv"):
+        return F.interpolate(pixels, size, mode=filter.replace("opencv", "bilinear"), antialias=filter != "opencv")
+    kind = Image.Resampling[filter.upper()]
+    planes = [np.array(Image.fromarray(each).resize(size[::-1], kind)) for each in pixels.flatten(0, 1).cpu().numpy()]
+    return torch.from_numpy(np.stack(planes)).unflatten(0, pixels.shape[:2]).to(pixels.device)
+
+
+def adapt(pixels: Tensor, shape: Shape, crop: float = 1.0, how: str = "crop", filter: str = "bilinear") -> Tensor:
     """Scale uint8 images until their central `crop` covers `shape`, cut that out, and match the channels.
 
     To "stretch", each side is scaled by itself. To "pad", the longer side decides, and black fills the rest.
@@ -219,7 +238,7 @@ def adapt(pixels: Tensor, shape: Shape, crop: float = 1.0, how: str = "crop") ->
         max(low, round(side * (scale / crop))) for low, side, scale in zip(least, pixels.shape[2:], scales, strict=True)
     )
     if (rows, columns) != pixels.shape[2:]:
-        pixels = F.interpolate(pixels, (rows, columns), mode="bilinear", antialias=True)
+        pixels = resized(pixels, (rows, columns), filter)
     if rows < height or columns < width:
         down, across = max(0, height - rows), max(0, width - columns)
         pixels = F.pad(pixels, (across // 2, across - across // 2, down // 2, down - down // 2))

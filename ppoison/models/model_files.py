@@ -13,6 +13,7 @@ from torch import Tensor, nn
 from ppoison.data.images import Shape
 from ppoison.defenses.outputs import scores
 from ppoison.errors import UserError, last_line, require
+from ppoison.models import folders
 from ppoison.models.network import Network, NetworkSpec
 from ppoison.store.hashing import digest, file_digest
 
@@ -84,7 +85,7 @@ class ProgramSpec(NetworkSpec):
     @property
     def identity(self) -> dict[str, Any]:
         fields = {name: getattr(self, name) for name in ("shape", "classes", "mean", "std", "outputs")}
-        return {**fields, "code": None, "pretrained": False}
+        return {**fields, "code": None, "pretrained": False} | ({"bgr": True} if self.bgr else {})
 
     @property
     def _is_users(self) -> bool:
@@ -96,7 +97,7 @@ class ProgramSpec(NetworkSpec):
 def files_of(path: Path) -> list[Path]:
     """A model's file with those that hold its weights, or all that a folder holds."""
     if path.is_dir():
-        return sorted(each for each in path.iterdir() if each.suffix in (".json", ".safetensors"))
+        return folders.files_of(path)
     beside = (path.with_name(name) for name in (f"{path.name}.data", f"{path.name}_data", f"{path.stem}.data"))
     return [path, *(each for each in beside if path.suffix == ".onnx" and each.is_file())]
 
@@ -221,21 +222,10 @@ def _works(program: Program, shape: Shape, batch: int) -> bool:
     return True
 
 
-def _hugging_face(path: Path, shape: Shape) -> Program:
-    if not (path / "config.json").is_file():
-        raise UserError(f"checkpoint {path} is a folder with no config.json. Give a file, or a save_pretrained folder.")
-    loader = require("transformers", "hf", "A Hugging Face folder").AutoModelForImageClassification
-    options = {"local_files_only": True, "use_safetensors": True, "trust_remote_code": False}
-    model, loading = loader.from_pretrained(path, output_loading_info=True, **options)
-    if loading["missing_keys"]:
-        raise UserError(f"checkpoint {path} lacks {min(loading['missing_keys'])}. Give a trained classifier's folder.")
-    return _module(model, shape)
-
-
 _LOADERS = {
     "onnx": _onnx,
     "pt2": _exported,
     "script": lambda path, shape: _module(torch.jit.load(path, map_location="cpu"), shape),
     "pickle": lambda path, shape: _module(torch.load(path, map_location="cpu", weights_only=False), shape),
-    "hf": _hugging_face,
+    "hf": lambda path, shape: _module(folders.classifier(path), shape),
 }

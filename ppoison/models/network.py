@@ -28,16 +28,20 @@ _RESCALING = ("googlenet", "inception_v3")
 class Network(nn.Module):
     """Normalisation, then `body`. Three means turn a greyscale image into RGB.
 
-    `outputs` says whether the body gives "logits" or "probabilities".
+    `outputs` says whether the body gives "logits" or "probabilities". With `bgr` it takes blue first, and so do
+    `mean` and `std`.
     """
 
     gives_logits = True
+    bgr = False  # for one that an earlier release pickled
     mean: Tensor
     std: Tensor
 
-    def __init__(self, body: nn.Module, mean: Sequence[float], std: Sequence[float], outputs: str = "logits") -> None:
+    def __init__(
+        self, body: nn.Module, mean: Sequence[float], std: Sequence[float], outputs: str = "logits", bgr: bool = False
+    ) -> None:
         super().__init__()
-        self.body, self.outputs = body, outputs
+        self.body, self.outputs, self.bgr = body, outputs, bgr
         self.channels_last = False
         for name, values in (("mean", mean), ("std", std)):
             self.register_buffer(name, torch.tensor(values, dtype=torch.float32).view(1, -1, 1, 1))
@@ -49,9 +53,12 @@ class Network(nn.Module):
             if each.ndim == 4:  # to() also settles the strides of a single channel, as contiguous() does not
                 each.data = each.data.to(memory_format=torch.channels_last if on else torch.contiguous_format)
 
+    def normalised(self, x: Tensor) -> Tensor:
+        return ((x.flip(1) if self.bgr else x) - self.mean) / self.std
+
     def raw(self, x: Tensor) -> Any:
         """Whatever the body returns."""
-        x = (x - self.mean) / self.std
+        x = self.normalised(x)
         if self.channels_last:
             return self.body(x.contiguous(memory_format=torch.channels_last))
         # One channel is contiguous in both formats, so only new strides keep a convolution from choosing the other.
@@ -73,6 +80,7 @@ class NetworkSpec:
         outputs: "logits" or "probabilities". With None, a trial finds out.
         renew: Draw its weights anew, because it loads trained ones by itself.
         weight_set: Which of a checkpoint's sets of weights to load. With None, the usual one.
+        bgr: It takes blue first.
     """
 
     arch: str
@@ -85,6 +93,7 @@ class NetworkSpec:
     outputs: str | None = None
     renew: bool = False
     weight_set: str | None = None
+    bgr: bool = False
 
     def blank(self, *seed: object) -> Network:
         """The network with random weights."""
@@ -101,7 +110,7 @@ class NetworkSpec:
 
     def around(self, body: nn.Module, channels: int) -> Network:
         """A body behind its normalisation, tried out and in eval mode."""
-        network = Network(body, self._per_channel("mean", channels), self._per_channel("std", channels))
+        network = Network(body, self._per_channel("mean", channels), self._per_channel("std", channels), bgr=self.bgr)
         self._try_out(network.eval())
         return network
 
@@ -154,7 +163,7 @@ class NetworkSpec:
         pretrained = file_digest(self._file) if isinstance(self.pretrained, str) else bool(self.pretrained)
         fields = {name: getattr(self, name) for name in ("arch", "shape", "classes", "mean", "std")}
         code = code_identity(self._imported) if self._is_users else None
-        added = {name: value for name in ("outputs", "renew", "weight_set") if (value := getattr(self, name))}
+        added = {name: value for name in ("outputs", "renew", "weight_set", "bgr") if (value := getattr(self, name))}
         return {**fields, "arch_args": dict(self.arch_args), "pretrained": pretrained, "code": code, **added}
 
     @property

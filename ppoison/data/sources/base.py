@@ -11,7 +11,7 @@ from pytorch_lightning import LightningDataModule
 from torch import Tensor
 
 from ppoison.data.batches import TrainingData
-from ppoison.data.images import FITS, Images, Shape, TensorImages, to_float
+from ppoison.data.images import FILTERS, FITS, Images, Shape, TensorImages, framing, to_float
 from ppoison.data.sources import class_order
 from ppoison.errors import UserError, number, one_of, some, whole
 from ppoison.runtime.memory import require_memory
@@ -71,6 +71,7 @@ class ImageSource(LightningDataModule):
         crop: The share of each side that is kept, around the centre.
         train_limit, test_limit: Use only a fixed random subset of this size.
         fit: How images of another aspect get there: "crop", "stretch" or "pad". None crops.
+        filter: What resizes them, among `FILTERS`. None is "bilinear".
         classes: The classes' names in the order of the victim's outputs, or a text file with one on each line.
     """
 
@@ -80,6 +81,7 @@ class ImageSource(LightningDataModule):
     train_limit: int | None = None
     test_limit: int | None = None
     fit: str | None = None
+    filter: str | None = None
     classes: Sequence[str] | str | None = None
     env: Environment = field(default_factory=Environment)
 
@@ -95,6 +97,7 @@ class ImageSource(LightningDataModule):
                 _BYTES_A_PIXEL * area, f"size {self.size[0]:,}×{self.size[1]:,}, for a single image,", remedy
             )
         one_of("fit", self.fit, (*FITS, None))
+        one_of("filter", self.filter, (*FILTERS, None))
         one_of("channels", self.channels, (1, 3, None))
         number("crop", self.crop, high=1, above=True)
         self.train_limit = None if self.train_limit is None else whole("train_limit", self.train_limit)
@@ -128,7 +131,7 @@ class ImageSource(LightningDataModule):
 
     def fitted(self, images: Images, shape: Shape) -> Images:
         """Images of this source, in a shape."""
-        return images.fit(shape, self.crop, *[self.fit] if self.fit and self.fit != "crop" else [])
+        return images.fit(shape, self.crop, *framing(self.fit or "crop", self.filter or "bilinear"))
 
     def inspect(self, images: Images, shape: Shape | None) -> None:
         """Look for what would be misread without a word. `shape` is None for queries."""

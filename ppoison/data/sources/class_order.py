@@ -1,8 +1,9 @@
 """`dataset.classes`: the classes in the order of the victim's outputs."""
 
 import json
+import re
 import unicodedata
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -22,26 +23,47 @@ def names(order: object) -> list[str]:
         )
     if not isinstance(order, list | tuple):
         raise UserError(f"classes must list the classes' names, as in [cat,dog], not {order!r}.")
-    cleaned = [unicodedata.normalize("NFC", str(name).strip()) for name in order]
-    if twice := [name for name, count in Counter(cleaned).items() if count > 1]:
-        raise UserError(f"classes names {some(twice)} more than once. Name each class once.")
-    return cleaned
+    return [unicodedata.normalize("NFC", str(name).strip()) for name in order]
 
 
 def places(found: Sequence[str], order: Sequence[str]) -> list[int]:
-    """Where each of the data's classes stands in `order`. A command line reads 007 as 7, and True for true."""
-    exact, loose = ({key(name): place for place, name in enumerate(order)} for key in (str, _loosely))
-    matched = [exact.get(name, loose.get(_loosely(name), -1)) for name in found]
-    counts = Counter(matched)
-    if unnamed := [name for name, place in zip(found, matched, strict=True) if place < 0 or counts[place] > 1]:
-        raise UserError(f"classes lacks {some(unnamed)}. It must name every class of the data: {some(found, 20)}.")
-    if absent := [name for place, name in enumerate(order) if place not in counts]:
+    """Where each of the data's classes stands in `order`."""
+    if lost := unnamed(found, order):
+        if twice := [name for name in lost if order.count(name) > 1]:
+            raise UserError(
+                f"classes names {some(twice)} more than once, so its images could be of either class. Give the two "
+                "different names, or name the data's classes by the numbers of the victim's outputs."
+            )
+        raise UserError(f"classes lacks {some(lost)}. It must name every class of the data: {some(found, 20)}.")
+    matched = _matched(found, order)
+    if absent := [order[place] for place in sorted(set(range(len(order))) - set(matched))]:
         say_once(f"dataset.classes names {some(absent)}, of which there are no images. The figures leave those out.")
     return matched
 
 
+def unnamed(found: Sequence[str], order: Sequence[str]) -> list[str]:
+    """The data's classes that have no place of their own in `order`."""
+    counts = Counter(matched := _matched(found, order))
+    return [name for name, place in zip(found, matched, strict=True) if place < 0 or counts[place] > 1]
+
+
+def _matched(found: Sequence[str], order: Sequence[str]) -> list[int]:
+    """-1 where there is no place, or several. Labels that are numbers, beside names that are not, are the places."""
+    if all(name.isdecimal() for name in found) and not any(name.isdecimal() for name in order):
+        return [int(name) if int(name) < len(order) else -1 for name in found]
+    exact, loose, synonyms = (defaultdict[str, set[int]](set) for _ in range(3))
+    for place, name in enumerate(order):
+        exact[name].add(place)
+        loose[_loosely(name)].add(place)
+        for each in (*name.split(","), *re.findall(r"^n\d{8}\b", name)):  # "n01440764 tench, Tinca tinca"
+            synonyms[_loosely(each)].add(place)
+    fits = (exact.get(name) or loose.get(_loosely(name)) or synonyms[_loosely(name)] for name in found)
+    return [min(each) if len(each) == 1 else -1 for each in fits]
+
+
 def _loosely(name: str) -> str:
-    return str(int(name)) if name.isdecimal() else name.lower()
+    """A command line reads 007 as 7, and True for true. A folder's name has _ for a space."""
+    return str(int(name)) if name.isdecimal() else re.sub(r"[\s_-]+", " ", name.lower()).strip()
 
 
 def _from_json(path: Path, text: str) -> object:

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader
 
-from ppoison.data.images import CPU, Images, Shape, TensorImages, adapt
+from ppoison.data.images import CPU, Images, Shape, TensorImages, adapt, framing
 from ppoison.data.sources.base import Environment, Split, encode
 from ppoison.data.sources.decode import decode
 from ppoison.data.sources.scan import Index
@@ -31,7 +31,7 @@ class FileImages(Images):
         self.names = sorted(names, key=lambda name: (index.digests[name], name))
         self.digests = [index.digests[name] for name in self.names]
         self.content = hashlib.sha256("".join(self.digests).encode()).hexdigest()
-        self.shape, self.crop, self.how = (3, 224, 224), 1.0, "crop"
+        self.shape, self.crop, self.how, self.filter = (3, 224, 224), 1.0, "crop", "bilinear"
         if not self.names:
             raise UserError(f"{self.root} holds no images. Check the path, and extract any archive first.")
 
@@ -39,7 +39,7 @@ class FileImages(Images):
         return len(self.names)
 
     def describe(self) -> object:
-        return self.content, self.shape, self.crop, *[self.how] * (self.how != "crop")
+        return self.content, self.shape, self.crop, *framing(self.how, self.filter)
 
     def marks(self) -> Sequence[str]:
         return self.digests
@@ -47,10 +47,10 @@ class FileImages(Images):
     def originals(self, count: int) -> Iterator[Tensor]:
         return (decode(self.root / name, self.env.max_pixels) for name in self.names[:count])  # their order is random
 
-    def fit(self, shape: Shape, crop: float = 1.0, how: str = "crop") -> Images:
+    def fit(self, shape: Shape, crop: float = 1.0, how: str = "crop", filter: str = "bilinear") -> Images:
         fitted = copy(self)
         vars(fitted).pop("fingerprint", None)
-        fitted.shape, fitted.crop, fitted.how = shape, crop, how
+        fitted.shape, fitted.crop, fitted.how, fitted.filter = shape, crop, how, filter
         if not fitted.is_small:
             return fitted
 
@@ -63,7 +63,7 @@ class FileImages(Images):
         pixels = torch.empty(len(batch), *self.shape, dtype=torch.uint8)
         for row, index in enumerate(batch.tolist()):
             image = decode(self.root / self.names[index], self.env.max_pixels)
-            pixels[row] = adapt(image[None], self.shape, self.crop, self.how)[0]
+            pixels[row] = adapt(image[None], self.shape, self.crop, self.how, self.filter)[0]
         return pixels
 
     def stream(self, batches: Sequence[Tensor], device: torch.device = CPU) -> Iterator[Tensor]:

@@ -1,7 +1,7 @@
 """Reading a composed config: plain values, classes by import path, and errors that name the key."""
 
 import pkgutil
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any, cast
 
@@ -14,7 +14,19 @@ from ppoison.part import Part
 Config = dict[str, Any]
 
 
-def resolve(cfg: DictConfig) -> Config:
+def resolve(cfg: DictConfig, overrides: Sequence[str] | None = None, config_name: str = "config") -> Config:
+    """The config as `plain` gives it, with what the victim's folder states in the keys that the user has not set.
+
+    `overrides` and `config_name` are what it was composed from, if it is not the running job's.
+    """
+    if OmegaConf.select(cfg, "victim.checkpoint", throw_on_resolution_failure=False):
+        from ppoison.wiring.config import stated  # it needs torch, and this module
+
+        cfg = stated.filled(cfg, overrides, config_name)
+    return plain(cfg)
+
+
+def plain(cfg: DictConfig) -> Config:
     """The config as plain dicts. A value that is still ??? stays so, and is an error only where it is used."""
     try:
         return cast(Config, OmegaConf.to_container(cfg, resolve=True))

@@ -10,7 +10,7 @@ from ppoison.models.model_files import content_digest
 from ppoison.models.trainer import Training
 from ppoison.part import Part
 from ppoison.store.hashing import code_identity, digest
-from ppoison.wiring.config import Config, flatten, without
+from ppoison.wiring.config import Config, flatten, roles, without
 from ppoison.wiring.config.planning import DATASET_HINTS, DEFENSE_HINTS
 
 # Keys that came after the first release. At these defaults they are left out, so that old and new results are twins.
@@ -18,7 +18,8 @@ _ADDED = {
     **{f"{role}.{key}": value for role in ("victim", "surrogate", "attacker") for key, value in recipe.ADDED.items()},
     **{f"honest.{key}": getattr(HonestUsers, key, None) for key in ("size", "path", "accounts", "queries")},
     **dict.fromkeys(("victim.outputs", "victim.weights", "dataset.classes", "dataset.fit", "dataset.white")),
-    **dict.fromkeys(("dataset.labels", "queries.white", "outliers.white")),
+    **dict.fromkeys(("dataset.labels", "queries.white", "outliers.white", "dataset.filter")),
+    "victim.bgr": False,
     "attack.accounts": 1,
 }
 
@@ -79,6 +80,8 @@ def settings(cfg: Config, plan: Plan, training: Training) -> Config:
     victim = without(cfg["victim"], ["trust"]) | (
         {"checkpoint_content": content_digest(checkpoint)[:8]} if checkpoint else {}
     )
+    if checkpoint and (revision := roles.checkpoint(cfg)[1]):
+        victim["checkpoint_revision"] = revision
     outliers = cfg["outliers"] | {"source": cfg["outliers"]["name"]}
     groups = {
         "dataset": without(cfg["dataset"], DATASET_HINTS) | own("dataset", data.train, data.test),

@@ -1,6 +1,7 @@
 """From a config to its networks, each of them tried before any training."""
 
 from dataclasses import fields, replace
+from functools import partial
 from math import prod
 from pathlib import Path
 from statistics import fmean
@@ -12,7 +13,7 @@ from ppoison.defenses import DADD
 from ppoison.defenses.outputs import KINDS
 from ppoison.errors import RuledOut, UserError, flag, one_of
 from ppoison.experiment.plan import Plan, Role
-from ppoison.models import NetworkSpec, Recipe, Victim, dry_run, own_weights, weights
+from ppoison.models import NetworkSpec, Recipe, Victim, dry_run, folders, hub, own_weights, weights
 from ppoison.models.architectures import ARCHITECTURES
 from ppoison.models.model_files import ProgramSpec, format_of
 from ppoison.part import Part
@@ -21,7 +22,14 @@ from ppoison.wiring.config import Config, section, sizes, without
 from ppoison.wiring.config.memo import remembered
 
 _NETWORK = ("arch", "arch_args", "mean", "std", "pretrained")
-SERVING = ("seed", "checkpoint", "trust", "outputs", "weights")  # the victim's keys that are no part of its recipe
+SERVING = (
+    "seed",
+    "checkpoint",
+    "trust",
+    "outputs",
+    "weights",
+    "bgr",
+)  # the victim's keys that are no part of its recipe
 _ORDINARY_BATCH = 2**24  # pixels. Only a larger batch is worth checking for its memory.
 
 
@@ -35,6 +43,8 @@ def role(cfg: Config, name: str, data: Dataset, others: tuple[str, ...], used: b
         if options["pretrained"] is None:
             options["pretrained"] = victim["pretrained"] if same else victim["pretrained"] is True
         spec = NetworkSpec(shape=data.test.images.shape, classes=len(data.classes), **options)
+        if name == "victim":
+            spec = replace(spec, bgr=flag("bgr", node["bgr"]))
         if name == "victim" or (same and not spec.is_built_in):
             spec = replace(spec, outputs=one_of("outputs", victim["outputs"], (*KINDS, None)))
         elif spec.is_built_in and spec.shape[0] == 1:
@@ -47,14 +57,22 @@ def role(cfg: Config, name: str, data: Dataset, others: tuple[str, ...], used: b
                 recipe.batch_size,
                 *(node.get(each) for each in SERVING[1:]),
             ]
-            check = _brought if node.get("checkpoint") else _to_train
+            check = partial(_brought, cfg) if node.get("checkpoint") else _to_train
             spec = remembered(key, lambda: check(name, node, Role(spec, recipe), data))
         return Role(spec, recipe)
 
 
+def checkpoint(cfg: Config) -> tuple[Path, str | None]:
+    """The file or folder that `victim.checkpoint` names, and its revision if it comes from the Hugging Face hub."""
+    if not hub.is_hub_name(given := str(cfg["victim"]["checkpoint"])):
+        return Path(given).expanduser(), None
+    found = hub.located(given, download=cfg["data"]["download"])
+    return found.folder, found.revision
+
+
 def with_checked_victim(cfg: Config, plan: Plan) -> Plan:
-    spec, name, checkpoint = plan.victim.network, cfg["defense"].get("name"), cfg["victim"]["checkpoint"]
-    if plan.victim_training.target is not Victim and checkpoint:
+    spec, name, given = plan.victim.network, cfg["defense"].get("name"), cfg["victim"]["checkpoint"]
+    if plan.victim_training.target is not Victim and given:
         raise RuledOut(f"defense={name} trains its own victim, so it cannot serve victim.checkpoint. Drop one.")
     if plan.outliers and (
         cfg["outliers"]["name"] == cfg["queries"]["name"] not in ("npz", "folder")
@@ -68,7 +86,7 @@ def with_checked_victim(cfg: Config, plan: Plan) -> Plan:
             )
         if getattr(learner, "needs_trial", False):
             remembered(["step", _key(spec), name], lambda: dry_run.one_step(learner, plan.data.train, name))
-    plan = replace(plan, victim_checkpoint=Path(str(checkpoint)).expanduser() if checkpoint else None)
+    plan = replace(plan, victim_checkpoint=checkpoint(cfg)[0] if given else None)
     if plan.defense.takes("surrogate") and plan.surrogate_init == "victim":
         remembered(["features", _key(spec), name], lambda: _check_features(plan))
     return plan
@@ -110,8 +128,8 @@ def _to_train(name: str, node: Config, role: Role, data: Dataset) -> NetworkSpec
     return spec
 
 
-def _brought(name: str, node: Config, role: Role, data: Dataset) -> NetworkSpec:
-    path, choice = Path(str(node["checkpoint"])).expanduser(), node["weights"]
+def _brought(cfg: Config, name: str, node: Config, role: Role, data: Dataset) -> NetworkSpec:
+    path, choice = checkpoint(cfg)[0], node["weights"]
     path = path if path.is_dir() else weights.existing("checkpoint", path)
     spec = replace(role.network, pretrained=False, weight_set=None if choice is None else str(choice))
     if format_of(path):
@@ -128,6 +146,9 @@ def _brought(name: str, node: Config, role: Role, data: Dataset) -> NetworkSpec:
     ):
         spec = replace(spec, outputs=kind)
     reading = spec.outputs or network.outputs
+    if path.is_dir() and folders.stated(path).mean:
+        say_once(f"Serving {node['checkpoint']}, which gives {reading}.")
+        return spec
     say_once(
         f"Serving {path}, which gives {reading}, with victim.mean={spec.mean} and victim.std={spec.std}. They must be "
         "those of its training, or 0 and 1 if it takes pixels from 0 to 1."

@@ -1,6 +1,7 @@
 """From a config to its data: the dataset, and the other images that a job draws on."""
 
 import os
+from collections.abc import Sequence
 from pathlib import Path
 
 import torch
@@ -32,16 +33,33 @@ DATASET_HINTS = (
 
 
 def dataset(cfg: Config) -> Dataset:
-    node, env = without(cfg["dataset"], DATASET_HINTS), environment(cfg)
-    # A user's own class need not know the keys that came after it was written.
-    node = without(node, [key for key in ("fit", "classes", "white", "labels") if node.get(key, 0) is None])
+    node, env = _dataset_options(cfg), environment(cfg)
     with section("dataset", node):
         return remembered([node, repr(env)], lambda: part(node).build(env=env).dataset)
+
+
+def class_names(cfg: Config) -> Sequence[str]:
+    """The data's classes in its own order. No image is resized for this."""
+    node, env = _dataset_options(cfg), environment(cfg)
+
+    def read() -> Sequence[str]:
+        (source := part(node).build(env=env)).prepare_data()
+        return source.read().classes
+
+    return remembered(["classes", node, repr(env)], read)
+
+
+def _dataset_options(cfg: Config) -> Config:
+    """A user's own class need not know the keys that came after it was written."""
+    unset = [key for key in ("fit", "filter", "classes", "white", "labels") if cfg["dataset"].get(key, 0) is None]
+    return without(cfg["dataset"], [*DATASET_HINTS, *unset])
 
 
 def images(cfg: Config, group: str, shape: Shape) -> Images:
     node, env = cfg[group], environment(cfg)
     with section(group, node):
+        if cfg["dataset"].get("filter") and part(node).takes("filter"):
+            node = {"filter": cfg["dataset"]["filter"]} | node
         return remembered([node, repr(env), shape], lambda: part(node).build(env=env).pool(shape))
 
 
@@ -69,7 +87,7 @@ def honest_users(cfg: Config, data: Dataset) -> HonestUsers:
         if node["path"] is None:
             return HonestUsers(second=None, **counts)
         kind = Npz if str(node["path"]).lower().endswith(".npz") else Folder
-        options = {key: cfg["dataset"][key] for key in ("crop", "fit", "white") if key in cfg["dataset"]}
+        options = {key: cfg["dataset"][key] for key in ("crop", "fit", "filter", "white") if key in cfg["dataset"]}
         source, shape = kind(path=node["path"], env=environment(cfg), **options), data.test.images.shape
         second = remembered(["honest", node["path"], options, shape, data.classes], lambda: source.like(data))
         return HonestUsers(second=second, **counts)

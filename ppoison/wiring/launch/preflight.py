@@ -36,7 +36,7 @@ def jobs(master: DictConfig) -> Iterator[Config]:
                 del composed[key]["hydra"]
         for override in values.values():
             OmegaConf.update(composed[key], override.key_or_group, override.value())
-        yield resolve(composed[key])
+        yield resolve(composed[key], arguments, master.hydra.job.config_name)
 
 
 def launched_ranks(master: DictConfig) -> int:

@@ -1,0 +1,194 @@
+"""timm's and Hugging Face's folders: the classifier in one, and what it states of its input and its classes."""
+
+import json
+import re
+from dataclasses import dataclass, fields
+from functools import lru_cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from PIL import Image
+from torch import nn
+
+from ppoison.errors import UserError, last_line, require
+from ppoison.models import weights
+from ppoison.store.hashing import file_digest
+from ppoison.store.text import read_text
+
+_PILLOW = ("nearest", "lanczos", "bilinear", "bicubic", "box", "hamming")  # in the order of its numbers
+_TIMM_FITS = {"center": "crop", "squash": "stretch", "border": "pad"}
+_PROCESSORS = ("preprocessor_config.json", "processor_config.json")
+_LOCAL = {"local_files_only": True, "trust_remote_code": False}
+_PROBE = 1200  # the height of the images that a processor is tried on
+
+
+@dataclass(frozen=True)
+class Stated:
+    """Each has the meaning of the dataset's or the victim's key of that name, and is None if it is not stated."""
+
+    size: list[int] | None = None
+    channels: int | None = None
+    crop: float | None = None
+    fit: str | None = None
+    filter: str | None = None
+    mean: list[float] | None = None
+    std: list[float] | None = None
+    bgr: bool | None = None
+    classes: list[str] | None = None
+
+    def given(self) -> dict[str, Any]:
+        return {each.name: value for each in fields(self) if (value := getattr(self, each.name)) is not None}
+
+
+def files_of(folder: Path) -> list[Path]:
+    """Those that its classifier is read from."""
+    found = sorted(each for each in folder.iterdir() if each.suffix in (".json", ".safetensors"))
+    pickled = [] if any(each.suffix == ".safetensors" for each in found) else folder.glob("pytorch_model*.bin")
+    return [*found, *sorted(pickled)]
+
+
+def classifier(folder: Path) -> nn.Module:
+    """In float32, whatever it was saved in: in half precision an answer depends on the batch around it."""
+    config = _config(folder)
+    if _is_timm(config):
+        return _timm_classifier(folder, config)
+    loader = require("transformers", "hf", "A Hugging Face folder").AutoModelForImageClassification
+    model, loading = loader.from_pretrained(folder, output_loading_info=True, dtype=torch.float32, **_LOCAL)
+    if missing := [name for name in loading["missing_keys"] if not name.endswith("num_batches_tracked")]:
+        raise UserError(f"checkpoint {folder} lacks {min(missing)}. Give a trained classifier's folder.")
+    return model
+
+
+def stated(folder: Path) -> Stated:
+    return _stated(folder.absolute(), tuple(map(file_digest, sorted(folder.glob("*config.json")))))
+
+
+@lru_cache(8)
+def _stated(folder: Path, content: object) -> Stated:
+    config = _config(folder)
+    try:
+        if _is_timm(config):
+            return Stated(**_timm_input(config), classes=_names(config.get("label_names") or config.get("labels")))
+        found = _processor_input(folder) if any((folder / name).is_file() for name in _PROCESSORS) else {}
+        channels = config.get("num_channels") if config.get("num_channels") in (1, 3) else None
+        return Stated(**found, channels=channels, classes=_names(config.get("id2label")))
+    except UserError:
+        raise
+    except Exception as error:  # its files may hold anything
+        raise UserError(
+            f"checkpoint {folder} states a preprocessing or classes that cannot be read ({type(error).__name__}: "
+            f"{last_line(error)}). Save it again. Or take {_PROCESSORS[0]} away, and give dataset.size, victim.mean "
+            "and victim.std."
+        ) from error
+
+
+def _config(folder: Path) -> dict[str, Any]:
+    if not (path := folder / "config.json").is_file():
+        raise UserError(
+            f"checkpoint {folder} is a folder with no config.json. Give a file, or a folder from save_pretrained or "
+            "from timm's save_for_hf."
+        )
+    try:
+        return dict(json.loads(read_text(path)))
+    except (ValueError, TypeError) as error:
+        raise UserError(f"checkpoint {path} is not a model's config ({error}). Save it again.") from error
+
+
+def _is_timm(config: dict[str, Any]) -> bool:
+    return "architecture" in config and config.get("model_type", "timm_wrapper") == "timm_wrapper"
+
+
+def _timm_cfg(config: dict[str, Any]) -> dict[str, Any]:
+    return dict(config.get("pretrained_cfg") or config)  # early folders have it all at the top
+
+
+def _timm_classifier(folder: Path, config: dict[str, Any]) -> nn.Module:
+    timm, name, cfg = require("timm", "timm", "A timm folder"), str(config["architecture"]), _timm_cfg(config)
+    if not timm.is_model(name):
+        raise UserError(f"checkpoint {folder} is a {name}, which timm {timm.__version__} lacks. Upgrade timm.")
+    if not (files := [each for each in files_of(folder) if each.suffix != ".json"]):
+        raise UserError(f"checkpoint {folder} has no model.safetensors or pytorch_model.bin. Copy the whole folder.")
+    args = {key: config[key] for key in ("num_classes", "global_pool") if key in config}
+    args = {"in_chans": cfg.get("input_size", [3])[0]} | args | (config.get("model_args") or {})
+    known = {key: cfg[key] for key in ("input_size", "fixed_input_size", "num_classes") if key in cfg}
+    # The folder may shape the network, but names nothing else to load.
+    args |= {"pretrained": False, "checkpoint_path": None, "pretrained_cfg": None, "pretrained_cfg_overlay": known}
+    with torch.random.fork_rng(devices=[]):
+        model: nn.Module = timm.create_model(name, **args)
+    file = min(files, key=lambda each: each.name != "model.safetensors")
+    weights.load_whole(model, weights.read(file), file)
+    return model
+
+
+def _timm_input(config: dict[str, Any]) -> dict[str, Any]:
+    cfg = _timm_cfg(config)
+    if "input_size" not in cfg:
+        return {}
+    _, *size = cfg["input_size"]
+    args = config.get("model_args") or {}
+    channels = args.get("in_chans", cfg["input_size"][0])
+    # As timm does when it adapts a network to grey images.
+    mean, std = ([sum(cfg[key]) / len(cfg[key])] if channels == 1 else list(cfg[key]) for key in ("mean", "std"))
+    if side := args.get("img_size"):
+        size = [side, side] if isinstance(side, int) else list(side)
+    return {
+        "size": size,
+        "channels": channels,
+        "crop": min(1.0, cfg.get("crop_pct") or 0.875),
+        "fit": _TIMM_FITS[cfg.get("crop_mode") or "center"],
+        "filter": cfg.get("interpolation") or "bicubic",
+        "mean": mean,
+        "std": std,
+    }
+
+
+def _processor_input(folder: Path) -> dict[str, Any]:
+    """Each of transformers' processors reads `size` in its own way, so this watches what it does to a few images."""
+    processor = require("transformers", "hf", "A Hugging Face folder").AutoImageProcessor.from_pretrained(
+        folder, **_LOCAL
+    )
+    mode = "L" if _config(folder).get("num_channels") == 1 else "RGB"
+
+    def processed(colour: str, width: int = _PROBE, *, mark: bool = False) -> np.ndarray:
+        image = Image.new(mode, (width, _PROBE), colour)
+        if mark:  # a square of a third of the height, in the middle
+            image.paste("white", (width // 2 - _PROBE // 6, _PROBE // 3, width // 2 + _PROBE // 6, 2 * _PROBE // 3))
+        return processor(image, return_tensors="pt")["pixel_values"][0].double().numpy()
+
+    height, width = processed("black").shape[1:]
+    black, white, red = (processed(each)[:, height // 2, width // 2] for each in ("black", "white", "red"))
+    found: dict[str, Any] = {
+        "mean": [float(f"{each:.5g}") + 0.0 for each in -black / (white - black)],
+        "std": [float(f"{each:.5g}") for each in 1 / (white - black)],
+        "bgr": bool(((red - black) / (white - black)).argmax() == 2) or None,
+    }
+    if (height, width) == (_PROBE, _PROBE):  # it does not resize
+        return found
+    mark = (processed("black", 3 * _PROBE // 2, mark=True)[0] - black[0]) / (white[0] - black[0]) > 0.5
+    down, across = (int(mark.any(axis).sum()) for axis in (1, 0))
+    # How large the whole image became is known to a few pixels, so the nearest number that it names is taken.
+    named = [side / share for side in _sides(processor) for share in (1, getattr(processor, "crop_pct", 1) or 1, 0.875)]
+    scaled = min([height, *named], key=lambda side: abs(side - 3 * down))
+    scaled = scaled if abs(scaled - 3 * down) <= 4 else 3 * down
+    fit = "stretch" if across < 0.83 * down * width / height else "pad" if scaled < 0.9 * height else "crop"
+    resample = getattr(processor, "resample", 2)
+    return found | {
+        "size": [height, width],
+        "crop": min(1.0, round(height / scaled, 4)),
+        "fit": fit,
+        "filter": _PILLOW[resample] if isinstance(resample, int) else str(getattr(resample, "value", resample)),
+    }
+
+
+def _sides(processor: Any) -> list[int]:
+    return [side for side in dict(getattr(processor, "size", None) or {}).values() if side]
+
+
+def _names(labels: Any) -> list[str] | None:
+    """None for LABEL_0, LABEL_1, …, which transformers writes when it is given no names."""
+    if isinstance(labels, dict):
+        labels = [labels[key] for key in sorted(labels, key=int)]
+    names = [str(each) for each in labels or ()]
+    return None if all(re.fullmatch(r"LABEL_\d+", name) for name in names) else names

@@ -1,0 +1,151 @@
+"""What timm's and Hugging Face's folders state is believed, unless the user says otherwise."""
+
+import json
+
+import bars
+import numpy as np
+import pytest
+import torch
+import yaml
+from harness import ROOT
+from PIL import Image
+from safetensors.torch import save_file
+
+from ppoison import load_defended
+from ppoison.data.images import adapt
+from ppoison.models import Network, folders, hub
+from ppoison.wiring.config import flatten, stated
+
+NAMES = [f"kind {letter}" for letter in "kjihgfedcba"]
+PICTURES = "dataset=folder dataset.path=pictures dataset.test_share=1 defense=none"
+LINE = f"{PICTURES} victim.checkpoint=model queries=folder queries.path=pictures2"
+
+
+def photograph(height, width):
+    coarse = np.random.default_rng(0).integers(0, 256, (4, 6, 3), np.uint8)
+    return Image.fromarray(coarse).resize((width, height), Image.Resampling.BICUBIC)
+
+
+def as_stated(folder, image):
+    found = folders.stated(folder)
+    pixels = torch.from_numpy(np.array(image)).permute(2, 0, 1)[None]
+    pixels = adapt(pixels, (3, *found.size), found.crop, found.fit, found.filter)
+    return Network(torch.nn.Identity(), found.mean, found.std, bgr=bool(found.bgr)).normalised(pixels / 255)[0]
+
+
+@pytest.fixture
+def model(tmp_path):
+    """A folder in float16, whose classes are not in sorted order."""
+    import timm
+
+    network = timm.create_model("test_resnet", num_classes=bars.K).half().eval()
+    (tmp_path / "model").mkdir()
+    save_file(network.state_dict(), tmp_path / "model/model.safetensors")
+    cfg = {"input_size": [3, 16, 16], "mean": [0.2, 0.3, 0.4], "std": [0.5] * 3, "crop_pct": 0.8}
+    cfg |= {"interpolation": "bicubic", "crop_mode": "squash"}
+    config = {"architecture": "test_resnet", "num_classes": bars.K, "label_names": NAMES, "pretrained_cfg": cfg}
+    (tmp_path / "model/config.json").write_text(json.dumps(config))
+    bars.save_images(tmp_path / "pictures", lambda number, label: f"{NAMES[label].replace(' ', '_')}/{number}.png")
+    bars.save_images(tmp_path / "pictures2", lambda number, label: f"{number}.png", np.transpose)
+    return network.float()
+
+
+def saved_config(outcome):
+    return flatten(yaml.safe_load(next(outcome.folder.rglob("config.yaml")).read_text()))
+
+
+def test_a_folder_alone_is_enough_and_the_job_reopens(project, model):
+    outcome = project.run(LINE)
+    used = {"dataset.size": 16, "dataset.crop": 0.8, "dataset.fit": "stretch", "dataset.filter": "bicubic"}
+    used |= {"queries.crop": 0.8, "queries.fit": "stretch", "queries.filter": "bicubic"}
+    used |= {"victim.mean": [0.2, 0.3, 0.4], "attacker.std": [0.5] * 3, "dataset.classes": NAMES}
+    for kept in (outcome.result, saved_config(outcome)):
+        assert {key: kept[key] for key in used} == used
+    assert "From model: dataset.size=16, dataset.crop=0.8, dataset.fit=stretch" in outcome.err
+    x, served = torch.rand(3, 3, 16, 16), load_defended(next(outcome.folder.rglob("result.json")).parent)
+    expected = model((x - torch.tensor([0.2, 0.3, 0.4]).view(3, 1, 1)) / 0.5).softmax(1)
+    torch.testing.assert_close(served(x), expected)
+
+
+def test_the_users_own_keys_win_even_at_their_defaults(project, model):
+    (project.folder / "mine/dataset").mkdir(parents=True)
+    own = "# @package _global_\ndefaults: [folder]\ndataset: {path: pictures, test_share: 1, crop: 1.0}"
+    (project.folder / "mine/dataset/own.yaml").write_text(own)
+    line = "--config-dir mine dataset=own dataset.size=32 victim.std=1 victim.checkpoint=model until=victim"
+    outcome = project.run(f"-m {line}")
+    used = {"dataset.size": 32, "dataset.crop": 1, "victim.std": 1, "victim.mean": [0.2, 0.3, 0.4], "queries.crop": 1}
+    assert {key: saved_config(outcome)[key] for key in used} == used
+    assert "Your own keys win over model: dataset.size=32 (it states 16), dataset.crop=1.0" in outcome.err
+    assert outcome.err.count("From model") == 1  # the check before the sweep took the same
+
+
+def test_a_hub_name_is_its_folder_and_other_class_names_are_no_error(project, model, monkeypatch):
+    monkeypatch.setattr(hub, "located", lambda name, download: hub.Located(project.folder / "model", "abc123"))
+    (project.folder / "pictures/kind_a").rename(project.folder / "pictures/other")
+    outcome = project.run(LINE.replace("=model", "=someone/bars"))
+    assert (outcome.result["victim.checkpoint_revision"], outcome.result["dataset.size"]) == ("abc123", 16)
+    assert "dataset.classes" not in outcome.result
+    assert "cannot all be matched" in outcome.err
+
+
+def test_every_built_in_default_gives_way():
+    keys = {f"{group}.{key}" for group in ("dataset", "victim") for key in vars(folders.Stated())} | {"crop"}
+    for path in (ROOT / "conf").glob("*/*.yaml"):
+        if keys & flatten(yaml.safe_load(path.read_text()) or {}).keys():
+            assert f"{path.parent.name}/{path.stem}" in stated.DEFAULTS
+
+
+@pytest.mark.parametrize("mode", ["center", "squash"])
+@pytest.mark.parametrize("interpolation", ["bicubic", "nearest", "lanczos"])
+def test_images_arrive_as_timm_would_bring_them(tmp_path, mode, interpolation):
+    from timm.data import create_transform
+
+    cfg = {"input_size": (3, 48, 48), "mean": (0.4, 0.5, 0.6), "std": (0.2, 0.3, 0.4), "crop_pct": 0.75}
+    cfg |= {"crop_mode": mode, "interpolation": interpolation}
+    (tmp_path / "config.json").write_text(json.dumps({"architecture": "resnet18", "pretrained_cfg": cfg}))
+    image = photograph(200, 300)
+    assert (as_stated(tmp_path, image) - create_transform(**cfg)(image)).abs().max() < 0.05
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("kind", "options"),
+    [
+        ("ConvNext", {"size": 224, "crop_pct": 0.875, "resample": 3}),
+        ("ConvNext", {"size": 384}),
+        ("ViT", {"size": 224}),
+        ("ViT", {"size": {"height": 64, "width": 96}, "do_rescale": False, "do_normalize": False}),
+        ("DeiT", {"size": 256, "crop_size": 224}),
+        ("Bit", {"size": {"shortest_edge": 256}, "crop_size": 224}),
+        ("Levit", {}),
+        ("MobileViT", {"size": 288, "crop_size": 256}),
+    ],
+)
+def test_images_arrive_as_transformers_would_bring_them(tmp_path, kind, options):
+    from transformers import AutoImageProcessor
+
+    (tmp_path / "config.json").write_text(json.dumps({"model_type": "resnet"}))
+    options = options | {"image_processor_type": f"{kind}ImageProcessor"}
+    (tmp_path / "preprocessor_config.json").write_text(json.dumps(options))
+    image = photograph(400, 600)
+    theirs = AutoImageProcessor.from_pretrained(tmp_path)(image, return_tensors="pt")["pixel_values"][0]
+    assert (as_stated(tmp_path, image) - theirs).abs().mean() < 0.01 * theirs.float().std()
+
+
+@pytest.mark.slow
+def test_a_bfloat16_folder_is_served_in_float32(tmp_path):
+    import transformers
+
+    config = transformers.ResNetConfig(depths=[1], hidden_sizes=[8], embedding_size=8)
+    transformers.ResNetForImageClassification(config).bfloat16().save_pretrained(tmp_path)
+    assert {each.dtype for each in folders.classifier(tmp_path).parameters()} == {torch.float32}
+    assert folders.stated(tmp_path).classes is None
+
+
+@pytest.mark.real_data
+@pytest.mark.parametrize(("name", "accuracy"), [("birds", 86.6), ("flowers", 89.3)])
+def test_the_real_folders_score_as_published(project, real_data, name, accuracy):
+    line = f"dataset=folder dataset.path={real_data / name} victim.checkpoint={real_data / 'models' / name}"
+    said = project.run(f"{line} until=victim", small=False).err
+    print(said)
+    assert float(said.partition("The victim scores ")[2].partition("%")[0]) == pytest.approx(accuracy, abs=0.3)
