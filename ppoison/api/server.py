@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from ppoison.defenses import AccountDefense
 from ppoison.defenses.base import Accounts, answer
+from ppoison.defenses.precision import full_float32
 from ppoison.models.network import device_of
 from ppoison.store.hashing import seeded
 
@@ -22,6 +23,7 @@ class Server:
         self.totals = torch.zeros(2, dtype=torch.float64)
 
     @torch.no_grad()
+    @full_float32()
     def respond(self, x: Tensor, account: Accounts = 0, clean: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """The clean posteriors and the answers (B×K each, on the CPU) for floats in [0, 1].
 

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from ppoison.defenses.outputs import KINDS, as_logits, kind_of, unsteadiness
+from ppoison.defenses.precision import full_float32
 from ppoison.defenses.secret import Secret
 from ppoison.errors import UserError, number, one_of
 
@@ -145,7 +146,9 @@ class DefendedModel(nn.Module):
             if warning := unsteadiness(self.victim, x):
                 warnings.warn(warning, stacklevel=2)
             self._checked = True
-        return answer(self.defense, x, widen(as_logits(self.victim(x), x.shape[0], self.outputs)).softmax(1), account)
+        with full_float32() if x.is_cuda and not torch.compiler.is_compiling() else nullcontext():
+            clean = widen(as_logits(self.victim(x), x.shape[0], self.outputs)).softmax(1)
+            return answer(self.defense, x, clean, account)
 
 
 def check_batch(x: Tensor, y: Tensor) -> None:
@@ -169,6 +172,11 @@ def widen(values: Tensor) -> Tensor:
 def one_hot(index: Tensor, like: Tensor) -> Tensor:
     """The vertices e_index (B×K) for `index` (B×1)."""
     return torch.zeros_like(like).scatter(1, index, 1.0)
+
+
+def uniform_like(like: Tensor) -> Tensor:
+    """`rand_like`, drawn on the CPU, since a GPU draws other numbers from the same seed."""
+    return torch.rand(like.shape, dtype=like.dtype, device="cpu").to(like.device)
 
 
 def normalise(values: Tensor) -> Tensor:

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from ppoison.defenses.base import Defense, check_scores, one_hot
+from ppoison.defenses.base import Defense, check_scores, one_hot, uniform_like
 from ppoison.defenses.distances import DISTANCES, step_toward
 from ppoison.defenses.mad_jacobian import logit_gram
 from ppoison.defenses.mad_objective import Angles, CentredAngles, GramAngles, best_set
@@ -86,4 +86,4 @@ class RandomMAD(IdentityMAD):
     deterministic = False
 
     def vertex(self, x: Tensor, y: Tensor) -> Tensor:
-        return one_hot(torch.rand_like(y).argmax(1, keepdim=True), y)
+        return one_hot(uniform_like(y).argmax(1, keepdim=True), y)

@@ -4,7 +4,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ppoison.defenses.base import Defense
+from ppoison.defenses.base import Defense, uniform_like
 
 
 class RandomNoise(Defense):
@@ -20,7 +20,7 @@ class RandomNoise(Defense):
         super().__init__(eps)
 
     def perturb(self, x: Tensor, y: Tensor) -> Tensor:
-        noise = project_on_l1_ball(torch.rand_like(y) * (2 * self.strength / y.shape[1]), self.strength)
+        noise = project_on_l1_ball(uniform_like(y) * (2 * self.strength / y.shape[1]), self.strength)
         return F.logsigmoid(y.clamp(0, 1).logit() + noise).softmax(1)
 
 

@@ -11,6 +11,7 @@ from ppoison.api.server import Server
 from ppoison.data import Images, Split
 from ppoison.data.images import collect, inference_batch, to_float
 from ppoison.defenses import AccountDefense
+from ppoison.defenses.precision import full_float32
 from ppoison.experiment.plan import Plan
 from ppoison.experiment.scoring import agreement
 from ppoison.experiment.stages import Defender
@@ -18,6 +19,7 @@ from ppoison.runtime.console import progress
 from ppoison.store.hashing import generator
 
 
+@full_float32()
 def serve(defender: Defender, split: Split, clean: Tensor, plan: Plan) -> dict[str, float]:
     """The figures of one set, given the victim's posteriors for it."""
     server = defender.server(plan.seed, "test")
