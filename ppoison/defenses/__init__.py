@@ -3,6 +3,7 @@
 from ppoison.defenses.accounts import AccountDefense
 from ppoison.defenses.base import DefendedModel, Defense, NoDefense
 from ppoison.defenses.dadd import DADD
+from ppoison.defenses.dawn import DAWN
 from ppoison.defenses.dp_sgd import DPSGD
 from ppoison.defenses.grad2 import GRAD2
 from ppoison.defenses.mad import MAD, IdentityMAD, RandomMAD
@@ -15,9 +16,11 @@ from ppoison.defenses.reverse_sigmoid import ReverseSigmoid
 from ppoison.defenses.secret import Secret
 from ppoison.defenses.tripwire import Tripwire
 from ppoison.defenses.truncation import Argmax, Rounding, TopK
+from ppoison.defenses.watermark import Watermark
 
 __all__ = [
     "DADD",
+    "DAWN",
     "DPSGD",
     "GRAD2",
     "MAD",
@@ -38,4 +41,5 @@ __all__ = [
     "Secret",
     "TopK",
     "Tripwire",
+    "Watermark",
 ]

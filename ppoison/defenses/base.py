@@ -8,6 +8,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
+from ppoison.defenses.features import LastLinear, OwnFeatures
 from ppoison.defenses.outputs import KINDS, as_logits, kind_of, unsteadiness
 from ppoison.defenses.precision import full_float32
 from ppoison.defenses.secret import Secret
@@ -32,6 +33,7 @@ class Defense(nn.Module):
         watches_accounts: Whether a call takes an account as its third argument (`AccountDefense`).
         keeps_secret: Whether it draws on `secret`. An experiment derives that from its seed, and an export takes a
             fresh one from the operating system.
+        marks: Whether a copy inherits something of the secret, for which `ppoison.proof` has a test.
     """
 
     norm: str | None = None
@@ -42,6 +44,7 @@ class Defense(nn.Module):
     gives_labels: bool = False
     watches_accounts: bool = False
     keeps_secret: bool = False
+    marks: bool = False
     _secret: Secret | None = None
     _secret_is_chosen = False
 
@@ -147,8 +150,15 @@ class DefendedModel(nn.Module):
                 warnings.warn(warning, stacklevel=2)
             self._checked = True
         with full_float32() if x.is_cuda and not torch.compiler.is_compiling() else nullcontext():
-            clean = widen(as_logits(self.victim(x), x.shape[0], self.outputs)).softmax(1)
-            return answer(self.defense, x, clean, account)
+            describer = getattr(self.defense, "describer", None)
+            if isinstance(describer, OwnFeatures) and describer.victim is self.victim:
+                with LastLinear() as seen:
+                    clean = self._posteriors(x)
+                return self.defense(x, clean, describer.of(seen, x))
+            return answer(self.defense, x, self._posteriors(x), account)
+
+    def _posteriors(self, x: Tensor) -> Tensor:
+        return widen(as_logits(self.victim(x), x.shape[0], self.outputs)).softmax(1)
 
 
 def check_batch(x: Tensor, y: Tensor) -> None:

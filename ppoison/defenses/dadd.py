@@ -1,14 +1,12 @@
 """D-ADD (2025): how far the features of an account's queries lie from those of the training images."""
 
 from collections.abc import Iterable
-from typing import Any
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor, nn
-from torch.overrides import TorchFunctionMode
 
 from ppoison.defenses.accounts import AccountDefense
+from ppoison.defenses.features import LastLinear
 from ppoison.defenses.ledger import Memory
 from ppoison.errors import UserError, whole
 
@@ -38,7 +36,7 @@ class DADD(AccountDefense):
 
     def features(self, x: Tensor) -> Tensor:
         """B×d, in float64 on the CPU."""
-        with _LastLinear() as seen:
+        with LastLinear() as seen:
             self.surrogate(x)
         if seen.input is None or len(seen.input) != len(x):
             raise UserError("D-ADD reads the input of the victim's last linear layer, and finds none. Use tripwire.")
@@ -94,14 +92,3 @@ class DADD(AccountDefense):
         # ΣS has the eigenvalues of its class's block in this matrix, each here times the square of the count.
         roots = torch.linalg.eigvalsh((centred @ centred.mT * same).double()).clamp(min=0).sqrt().sum(1)
         return ((squares.sum((1, 2)) + self.reference["traces"][labels].sum(1) - 2 * roots) / self.window).float()
-
-
-class _LastLinear(TorchFunctionMode):
-    """Unlike a hook, it belongs to one thread, and sees into an exported graph."""
-
-    input: Tensor | None = None
-
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        if func in (F.linear, torch.ops.aten.linear.default):
-            self.input = args[0] if args else kwargs["input"]
-        return func(*args, **(kwargs or {}))

@@ -1,0 +1,52 @@
+"""Ways to describe an image as a row of numbers that need no other network than the victim."""
+
+import math
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode
+
+from ppoison.errors import UserError
+
+_SIDE = 32
+
+
+class LastLinear(TorchFunctionMode):
+    """Unlike a hook, it belongs to one thread, and sees into an exported graph."""
+
+    input: Tensor | None = None
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if func in (F.linear, torch.ops.aten.linear.default):
+            self.input = args[0] if args else kwargs["input"]
+        return func(*args, **(kwargs or {}))
+
+
+class OwnFeatures(nn.Module):
+    """The input of the victim's last linear layer. `DefendedModel` reads it off the pass that it makes anyway."""
+
+    def __init__(self, victim: nn.Module) -> None:
+        super().__init__()
+        self.victim = victim
+
+    def forward(self, x: Tensor) -> Tensor:
+        with LastLinear() as seen:
+            self.victim(x)
+        return self.of(seen, x)
+
+    @staticmethod
+    def of(seen: LastLinear, x: Tensor) -> Tensor:
+        if seen.input is None or seen.input.ndim != 2 or seen.input.shape[0] != x.shape[0]:
+            raise UserError("The victim shows no last linear layer, whose input would be its features.")
+        return seen.input
+
+
+class Pixels(nn.Module):
+    """The pixels, averaged down to at most 32×32."""
+
+    def forward(self, x: Tensor) -> Tensor:
+        if x.ndim == 4 and max(x.shape[2:]) > _SIDE:
+            x = F.avg_pool2d(x, [math.ceil(side / _SIDE) for side in x.shape[2:]])
+        return x.flatten(1)
