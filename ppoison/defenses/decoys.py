@@ -8,6 +8,7 @@ image's digest choose the rest, so an image that is sent again gets the same dec
 import math
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from ppoison.defenses.secret import Secret, image_digests
@@ -44,7 +45,8 @@ def _ranks(classes: int) -> Tensor:
     """Those that a shape holds: all of a few classes, and of many the first ones and then ever fewer."""
     if classes <= _RANKS:
         return torch.arange(classes)
-    return torch.arange(_RANKS) + torch.logspace(0, math.log10(classes - _RANKS + 1), _RANKS).round().long() - 1
+    skipped = torch.logspace(0, math.log10(classes - _RANKS + 1), _RANKS // 2).round().long() - 1
+    return torch.arange(_RANKS) + F.pad(skipped, (_RANKS // 2, 0))
 
 
 def _typical(ranks: Tensor) -> Tensor:

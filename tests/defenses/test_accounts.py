@@ -1,6 +1,7 @@
 """The defenses that watch accounts: one contract for all, and each statistic against an independent computation."""
 
 import copy
+import hashlib
 import io
 from concurrent.futures import ThreadPoolExecutor
 
@@ -11,7 +12,9 @@ from scipy import linalg, stats
 from torch import nn
 
 from ppoison import DefendedModel
-from ppoison.defenses import DADD, PRADA, Argmax, Tripwire
+from ppoison.defenses import DADD, PRADA, Argmax, Secret, Tripwire
+from ppoison.defenses.decoys import draw, remember
+from ppoison.defenses.ledger import Status
 from ppoison.defenses.prada import shapiro_wilk
 from ppoison.errors import UserError
 
@@ -218,3 +221,69 @@ def test_no_class_of_a_harmless_change_is_flagged_often():
     sets[4][::K, 1] += 3
     defense.calibrate(sets, sets[0][:, 0], accounts=2, queries=100)
     assert defense.flags(sets[4][::K]).float().mean() <= 0.04
+
+
+@pytest.mark.parametrize("kind", ["prada", "dadd"])
+def test_decoys_owe_nothing_to_the_true_answers_and_look_like_the_accounts_last_ones(kind):
+    api = served(kind)
+    api.defense.use_secret(Secret.derived(0))
+    before = api(foreign(600, 4), "thief")[: api.defense.alarms()["thief"] - 1][-32:]
+    x = torch.cat([honest(5000, 5), foreign(5000, 6)])
+    true, decoys = api.victim(x).softmax(1).detach(), api(x, "thief")
+    table = torch.bincount(K * true.argmax(1) + decoys.argmax(1)).view(K, K)
+    assert stats.chi2_contingency(table).pvalue > 0.01
+    assert stats.spearmanr(true.amax(1), decoys.amax(1)).pvalue > 0.01
+    assert stats.ks_2samp(before.amax(1), decoys.amax(1)).pvalue > 0.2
+    assert torch.cdist(before.sort().values.double(), decoys.sort().values.double()).min() > 1e-6
+    assert torch.equal(api.defense(x, true.flip(0), "thief"), decoys)
+    assert torch.equal(api(x[7:9], "thief"), decoys[7:9])
+
+
+@pytest.mark.parametrize("classes", [2, 16, 17, 1000])
+def test_decoys_are_posteriors_with_the_given_shape_for_any_number_of_classes(classes):
+    answer = (-3 * torch.arange(1.0, classes + 1).log()).softmax(0)[None]
+    x, secret = torch.rand(300, 4), Secret.derived(0)
+    drawn = draw(secret, x, classes, remember(None, answer)).sort(descending=True).values
+    assert (drawn.median(0).values.log() - answer.log()).abs().max() < 0.4
+    assert abs(drawn[:, 0].median() - answer[0, 0]) < 0.01
+    for shapes in (None, remember(None, torch.eye(classes)), remember(None, answer * torch.nan)):
+        torch.testing.assert_close(draw(secret, x, classes, shapes).sum(1), torch.ones(300).double())
+
+
+def test_a_secrets_numbers_are_shakes_and_normal():
+    secret = Secret(bytes(range(32)))
+    first = int.from_bytes(hashlib.shake_256(bytes(range(32)) + b"use").digest(8), "little") % 2**52
+    assert secret.uniform("use", 2, 3)[0, 0] == (first + 0.5) / 2**52
+    assert stats.kstest(secret.normal("use", 20_000), "norm").pvalue > 0.01
+    assert Secret.fresh() != Secret.fresh()
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_saved_accounts_go_on_where_they_stopped_and_lose_no_newer_alarm(kind):
+    x, whole, first, second = torch.cat([honest(150, 1), foreign(300, 1)]), served(kind), served(kind), served(kind)
+    first(x[:155], "ann")
+    first(honest(5, 0), "late")
+    first.defense.save_accounts("accounts.pt")
+    second(foreign(600, 4), "late")
+    assert second.defense.load_accounts("accounts.pt")
+    torch.testing.assert_close(second(x[155:], "ann"), whole(x, "ann")[155:])
+    assert second.defense.alarms().keys() == {"ann", "late"}
+
+
+def test_what_was_measured_under_another_setting_is_dropped():
+    old, new = served("dadd"), served("dadd")
+    old(foreign(30, 4), "ann")
+    old.defense.save_accounts("accounts.pt")
+    new.defense.window = 16
+    assert not new.defense.load_accounts("accounts.pt")
+    new(honest(10, 3), "ann")
+    assert new.defense.accounts()["ann"] == Status(40, None)
+
+
+def test_a_state_brings_its_secret_but_never_undoes_a_renewal():
+    saved, blank, renewed = served("dadd").defense, DADD(rows(), window=32), served("dadd").defense
+    saved.use_secret()
+    renewed.use_secret()
+    for each in (blank, renewed):
+        each.load_state_dict(saved.state_dict())
+    assert blank.secret == saved.secret != renewed.secret

@@ -22,7 +22,7 @@ from ppoison.defenses import AccountDefense
 from ppoison.errors import UserError, last_line
 from ppoison.experiment.cached_training import Fitter
 from ppoison.experiment.plan import Plan
-from ppoison.experiment.stages import Stages
+from ppoison.experiment.stages import Defender, Stages
 from ppoison.models.trainer import Training
 from ppoison.reporting.tables import Table
 from ppoison.runtime import console, devices
@@ -31,6 +31,7 @@ from ppoison.tracking import Tracker
 from ppoison.tracking.base import Row
 from ppoison.wiring import CONF
 from ppoison.wiring.config import planning
+from ppoison.wiring.jobs import selfcheck_serving as serving
 from ppoison.wiring.jobs.audit_roster import compose
 
 _SMALL = """dataset.train_limit=640 dataset.test_limit=200 attack.budget=400 queries.count=400 outliers.count=100
@@ -51,6 +52,12 @@ def run(device_name: str | None, ranks: int | None) -> bool:
     names = sorted(path.stem for path in (CONF / "defense").glob("*.yaml"))
     checks: dict[str, Callable[[torch.device], Outcome]] = {
         f"defense={name}": partial(_defense, name) for name in names
+    }
+    checks |= {
+        "batch_sizes": partial(_served, serving.batch_sizes),
+        "FILE.pt": partial(_served, serving.pt_file),
+        "FILE.pt2": partial(_served, serving.pt2_file),
+        "victim.pt2": partial(_served, partial(serving.graph_victim, _SMALL)),
     }
     checks |= {"thief=unmix": _thief, "resume": _resume, "DDP": partial(_ddp, ranks)}
     rows = []
@@ -118,11 +125,13 @@ def _defense(name: str, device: torch.device) -> Outcome:
     ours, theirs = answers
     if not ours.isfinite().all() or (ours.sum(1) - 1).abs().max() > 1e-3:
         return False, "the answers are not probabilities"
-    if not server.defense.deterministic and not server.defense.stateful:
-        gap = float((ours.amax(1).mean() - theirs.amax(1).mean()).abs())
-        return gap < _ACCURACY, f"random; the mean confidence differs by {gap:.3f}"
     share = float(((ours - theirs).abs().sum(1) < 0.05).float().mean())
     return share >= _AGREEING, f"{share:.1%} of the answers agree"
+
+
+def _served(check: Callable[[Plan, Defender, torch.device], Outcome], device: torch.device) -> Outcome:
+    stages = Stages(plan := _plan("defense=none"), _fitter(device))
+    return check(plan, stages.defend(stages.victim()), device)
 
 
 def _thief(device: torch.device) -> Outcome:
