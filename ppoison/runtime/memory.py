@@ -11,20 +11,34 @@ import torch
 from ppoison.errors import UserError, last_line
 
 _CGROUP = Path("/sys/fs/cgroup")
+_MEMBERSHIP = Path("/proc/self/cgroup")
 
 
 def limit() -> float:
-    """The most bytes that this process may use: the machine's memory, or a container's or a shell's limit."""
+    """The most bytes that this process may use: the machine's memory, or the limit of its cgroup or its shell."""
     limits = [float("inf")]
     if sys.platform != "win32":
         import resource
 
         limits += [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
         limits += [resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_DATA, resource.RLIMIT_AS)]
-    for name in ("memory.max", "memory/memory.limit_in_bytes"):
+    for path in _cgroup_limits():
         with suppress(OSError, ValueError):  # there is none, or it says "max"
-            limits.append(int((_CGROUP / name).read_text()))
+            limits.append(int(path.read_text()))
     return min(each for each in limits if each > 0)
+
+
+def _cgroup_limits() -> Iterator[Path]:
+    """The limit's file in this process's cgroup and in each above it. SLURM sets it on the job's, above the task's."""
+    own = {}
+    with suppress(OSError, ValueError):
+        for line in _MEMBERSHIP.read_text().splitlines():
+            _, controllers, path = line.split(":", 2)
+            own |= dict.fromkeys(controllers.split(","), path)
+    for controller, name in (("", "memory.max"), ("memory", "memory.limit_in_bytes")):  # versions 2 and 1
+        inner = Path(own.get(controller, "").lstrip("/"))
+        for group in (inner, *inner.parents):
+            yield _CGROUP / controller / group / name
 
 
 def require_memory(size: float, what: str, remedy: str) -> None:
