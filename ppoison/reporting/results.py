@@ -3,6 +3,7 @@
 import json
 import math
 import os
+import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -21,6 +22,7 @@ FACTS = (
     *("thief_keeps", "thief_informed", "thief_adaptive", "thief_subversions"),
 )
 _NUMBERS = ("format_version", "eps", "budget", "seed", *FIGURES)
+_LOGS = re.compile(r"\.submitit|(offline-)?run-\d{8}_\d{6}-.+")  # a user may well name a job's folder "wandb"
 _UNFINISHED = {
     "queued": ("not started", "It is still waiting, or the sweep was stopped."),
     "running": ("unfinished", "It was killed, or is still running. The same command resumes it."),
@@ -60,7 +62,7 @@ def load(folders: Sequence[Path]) -> tuple[list[Result], list[Problem]]:
 
 def _jobs(root: Path) -> Iterator[tuple[Path, list[str]]]:
     for folder, subfolders, files in os.walk(root):
-        kept = (name for name in subfolders if name not in ("wandb", ".submitit"))
+        kept = (name for name in subfolders if not _LOGS.fullmatch(name))
         subfolders[:] = sorted(kept, key=lambda name: name.zfill(8) if name.isdigit() else name)
         if "result.json" in files or "job.json" in files:
             yield Path(folder), files

@@ -3,13 +3,15 @@
 import pkgutil
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import Any, cast
+from typing import TYPE_CHECKING, Any, cast
 
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 
 from ppoison.errors import UserError
-from ppoison.part import Part
+
+if TYPE_CHECKING:
+    from ppoison.part import Part
 
 Config = dict[str, Any]
 
@@ -64,8 +66,10 @@ def section(name: str, node: Mapping[str, Any]) -> Iterator[None]:
         raise UserError(f"{name}.{error}" if str(error).partition(" ")[0] in node else f"{name}: {error}") from error
 
 
-def part(node: Mapping[str, Any], ignored: Collection[str] = ()) -> Part[Any]:
+def part(node: Mapping[str, Any], ignored: Collection[str] = ()) -> "Part[Any]":
     """The class that `_target_` names, with the node's other keys as its options."""
+    from ppoison.part import Part  # it loads torch, for which --help must not wait
+
     try:
         target = pkgutil.resolve_name(node["_target_"])
     except (KeyError, ImportError, AttributeError, ValueError) as error:

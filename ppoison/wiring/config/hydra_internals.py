@@ -1,6 +1,7 @@
 """All that ppoison takes from Hydra's private modules, so that a new Hydra can break one file only."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 from hydra._internal.callbacks import Callbacks
@@ -8,11 +9,13 @@ from hydra._internal.core_plugins.basic_sweeper import BasicSweeper
 from hydra._internal.core_plugins.file_config_source import FileConfigSource
 from hydra._internal.sources_registry import SourcesRegistry
 from hydra.core.global_hydra import GlobalHydra
+from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.types import Override
 from hydra.core.plugins import Plugins
+from hydra.core.utils import env_override
 from hydra.plugins.launcher import Launcher
 from hydra.types import HydraContext
-from omegaconf import DictConfig
+from omegaconf import DictConfig, OmegaConf
 
 
 def read_files_with(source: type[FileConfigSource]) -> None:
@@ -22,6 +25,20 @@ def read_files_with(source: type[FileConfigSource]) -> None:
 def grid(overrides: Sequence[Override]) -> list[list[str]]:
     """The overrides of each job, in the basic sweeper's order."""
     return BasicSweeper.split_arguments(list(overrides), None)[0]
+
+
+@contextmanager
+def as_the_current_job(config: DictConfig) -> Iterator[None]:
+    """Within the block, `${hydra:...}` and `${oc.env:...}` give what they will give in this job."""
+    current = HydraConfig.instance()
+    before = current.cfg
+    current.set_config(config)
+    try:
+        with env_override(config.hydra.job.env_set):
+            yield
+    finally:
+        current.cfg = before
+        OmegaConf.set_readonly(config.hydra, False)
 
 
 def launcher(master: DictConfig, task: Callable[[DictConfig], Any]) -> Launcher:

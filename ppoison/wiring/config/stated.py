@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from contextlib import chdir, suppress
 from copy import deepcopy
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 from hydra.core.global_hydra import GlobalHydra
 from hydra.core.hydra_config import HydraConfig
@@ -34,7 +34,8 @@ def filled(composed: DictConfig, overrides: Sequence[str] | None, config_name: s
     home = Path()
     if overrides is None and HydraConfig.initialized():
         hydra = HydraConfig.get()
-        home, overrides, config_name = Path(hydra.runtime.cwd), list(hydra.overrides.task), str(hydra.job.config_name)
+        home, config_name = Path(hydra.runtime.cwd), str(hydra.job.config_name)
+        overrides = cast(list[str], OmegaConf.to_container(hydra.overrides.task))  # with nothing resolved
     before = plain(composed)
     with chdir(home):
         with section("victim", {"checkpoint": None}):

@@ -3,6 +3,7 @@
 import io
 import pickle
 import re
+from contextlib import suppress
 from functools import lru_cache
 from itertools import takewhile
 from pathlib import Path
@@ -15,11 +16,13 @@ from omegaconf.errors import OmegaConfBaseException
 
 from ppoison.errors import UserError
 from ppoison.store.text import read_text
+from ppoison.wiring import CONF
 from ppoison.wiring.config import hydra_internals
 
 _PREAMBLE = re.compile(r"\s*(#.*|---\s*(#.*)?|%.*)?")
 _PACKAGE = re.compile(r"#\s*@package:?\s+(\S+)")
 _FRAGMENTS = ("base", "jacobian_base")  # other files build on these, and `glob(*)` must pass them over
+_ROLES = ("victim", "surrogate", "attacker")
 _ABSOLUTE = ("dataset", "thief")  # groups whose files set other groups' keys too
 
 
@@ -30,7 +33,10 @@ class FileConfigSource(hydra_internals.FileConfigSource):
         if not (path := self._file(config_path)).is_file():
             return super().load_config(config_path)
         pickled, package = _parsed(path, read_text(path))
-        return ConfigResult(self.provider, self.full_path(), pickle.loads(pickled), {"package": package})
+        config = pickle.loads(pickled)
+        if "/" not in config_path and _is_saved(config):
+            config = _runnable(config)
+        return ConfigResult(self.provider, self.full_path(), config, {"package": package})
 
     def is_config(self, config_path: str) -> bool:
         return self._file(config_path).is_file()
@@ -45,6 +51,32 @@ class FileConfigSource(hydra_internals.FileConfigSource):
 
 def install() -> None:
     hydra_internals.read_files_with(FileConfigSource)
+
+
+def is_saved_config(path: Path) -> bool:
+    """Whether this is a whole config, as a job saves it."""
+    with suppress(UserError):
+        return _is_saved(_load(path))
+    return False
+
+
+def _is_saved(config: Any) -> bool:
+    keys = set(config.keys()) if isinstance(config, DictConfig) else set()
+    return "defaults" not in keys and {*_ROLES, "dataset", "defense", "attack", "paths", "logger", "trainer"} <= keys
+
+
+def _runnable(saved: DictConfig) -> Any:
+    """With Hydra's settings, which a job does not save, and with the keys that an earlier release did not have."""
+    top = _load(CONF / "config.yaml")
+    own = [each for each in top.defaults if "override hydra/" in str(each) and "help" not in str(each)]
+    roles = {role: _load(CONF / role / "default.yaml") for role in _ROLES}
+    return OmegaConf.merge(
+        top, roles, {"defaults": ["_self_", *own], "hydra": {"searchpath": [f"file://{CONF}"]}}, saved
+    )
+
+
+def _load(path: Path) -> Any:
+    return pickle.loads(_parsed(path, read_text(path))[0])
 
 
 @lru_cache(512)

@@ -63,8 +63,9 @@ def job(composed: DictConfig, job_type: str) -> Iterator[tuple[Config, Plan, Fit
     reuse_freed_memory()
     cfg, hydra = resolve(composed), HydraConfig.get()
     multirun = not OmegaConf.is_missing(hydra.job, "num")  # a job of a sweep, or of an audit
+    overrides: Any = OmegaConf.to_container(hydra.overrides.task)  # as they were typed, with nothing resolved
     # Under hydra.job.chdir too, the user's paths and modules are relative to where the command was given.
-    with chdir(hydra.runtime.cwd), recorded(cfg, list(hydra.overrides.task), multirun) as record:
+    with chdir(hydra.runtime.cwd), recorded(cfg, overrides, multirun) as record:
         record["writes_result"] = job_type == "steal" and not cfg["until"]
         with naming_the_remedy("reading the data and trying the networks", _SMALLER):
             plan = planning.plan(cfg)
@@ -84,8 +85,7 @@ def job(composed: DictConfig, job_type: str) -> Iterator[tuple[Config, Plan, Fit
             attack, defense = {"budget": plan.attack.options["budget"]}, {"eps": float(cfg["defense"]["eps"])}
             config = for_tracking(cfg | {"attack": cfg["attack"] | attack, "defense": cfg["defense"] | defense})
             group = os.environ.get(LAUNCH, job_folder().name)
-            info = RunInfo(
-                describe.run_name(cfg), group, job_type, config, job_folder(), planning.folder(cfg, "outputs")
-            )
+            outputs = planning.folder(cfg, "outputs")
+            info = RunInfo(describe.run_name(cfg), group, job_type, config, job_folder(), outputs)
             with tracker.open(info), naming_the_remedy("asking or scoring", _SMALLER):
                 yield cfg, plan, Fitter(cache, training, tracker)

@@ -2,15 +2,16 @@
 
 import gc
 import os
+import sys
 import traceback
 import uuid
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from datetime import datetime
 from functools import cache
 from importlib import import_module
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any, ClassVar, cast
 
 import hydra
 from hydra.errors import HydraException, OverrideParseException
@@ -19,10 +20,13 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from ppoison.errors import UserError, exit_on_user_error, require
+from ppoison.runtime.console import say_once
 from ppoison.wiring import CONF, LAUNCH
-from ppoison.wiring.config import yaml_files
-from ppoison.wiring.launch.progress import Progress
+from ppoison.wiring.config import Config, hydra_internals, unused, yaml_files
+from ppoison.wiring.launch import search
+from ppoison.wiring.launch.progress import SWEEP, Progress
 
+_CONFIG_PATH = ("--config-path", "-cp")
 _PLUGINS = {
     "submitit": ("hydra_submitit_launcher", "slurm"),
     "joblib": ("hydra_joblib_launcher", "local"),
@@ -35,7 +39,9 @@ def main(task: Callable[[DictConfig], Any], config_name: str = "config") -> None
     if "LOCAL_RANK" not in os.environ or LAUNCH not in os.environ:  # else a rank that DDP started
         os.environ[LAUNCH] = _launch_name()
     os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then raises, and does not print
-    Checks.sweep = Checks.progress = None
+    os.environ.pop(SWEEP, None)
+    Checks.sweep, Checks.progress, Checks.command = None, None, config_name
+    sys.argv[1:] = _as_meant(sys.argv[1:])
     with exit_on_user_error(), _hydra_errors():
         try:
             hydra.main(str(CONF), config_name, version_base="1.3")(task)()
@@ -46,6 +52,8 @@ def main(task: Callable[[DictConfig], Any], config_name: str = "config") -> None
                 raise UserError(
                     f"SLURM refused or ended a job; any others go on. Once they end, run the sweep again.\n{error}"
                 ) from error
+            if search.found_nothing(error):
+                raise UserError("Every trial of the search failed. Mend the cause that they give, above.") from error
             raise
         _report()
 
@@ -75,26 +83,37 @@ class Checks(Callback):
 
     sweep: ClassVar[DictConfig | None] = None
     progress: ClassVar[Progress | None] = None
+    command: ClassVar[str] = "config"  # the name of its config file
 
     def on_run_start(self, config: DictConfig, **kwargs: Any) -> None:
-        with exit_on_user_error():
-            _check_names(config)
+        with _exiting():
+            notices = [*unused.shadowed_files(config), *unused.launch_settings(config, multirun=False)]
             if config.hydra.runtime.choices["hydra/launcher"] != "basic" and "audit" not in config:
                 raise UserError("A launcher starts only the jobs of a multirun. Add -m, even for a single job.")
+            import_stack()
+            from ppoison.wiring.launch import folders, record
+
+            if not record.rank():
+                _warn([*notices, *unused.stray_keys(config, self.command)])
+            if self.command == "audit":
+                audit = folders.identity(cast(Config, OmegaConf.to_container(config)))
+                with hydra_internals.as_the_current_job(config):
+                    folders.keep_verdict(Path(config.hydra.run.dir), "hydra.run.dir", audit)
 
     def on_multirun_start(self, config: DictConfig, **kwargs: Any) -> None:
         import_stack()
-        from ppoison.wiring.launch import preflight
+        from ppoison.wiring.launch import folders, preflight
 
-        try:
-            with exit_on_user_error(), _hydra_errors():
-                _check_names(config)
-                total = preflight.check_sweep(config)
-        except Exception:
-            traceback.print_exc()
-            raise SystemExit(1) from None
-        Checks.sweep = config
-        Checks.progress = Progress(Path(config.hydra.sweep.dir).absolute(), total) if total else None
+        with _exiting():
+            _warn([*unused.shadowed_files(config), *unused.launch_settings(config, multirun=True)])
+            folders.keep_verdict(folder := Path(config.hydra.sweep.dir).absolute(), "hydra.sweep.dir")
+            total = preflight.check_sweep(config, self.command)
+        os.environ[SWEEP] = str(folder)
+        Checks.sweep, Checks.progress = config, Progress(folder, total or 0)
+
+    def on_job_start(self, config: DictConfig, **kwargs: Any) -> None:
+        if search.searches(config):  # its jobs were not known in advance
+            _warn(unused.stray_keys(config, self.command))
 
     def on_job_end(self, config: DictConfig, job_return: Any, **kwargs: Any) -> None:
         if Checks.progress:
@@ -107,20 +126,51 @@ def _launch_name() -> str:
     return f"{datetime.now():%Y-%m-%d_%H-%M-%S}_{uuid.uuid4().hex[:4]}"
 
 
-def _check_names(config: DictConfig) -> None:
-    for source in config.hydra.runtime.config_sources:
-        for path in Path(source.path).glob("*/*.yaml") if source.provider == "command-line" else ():
-            if (twin := CONF / path.parent.name / path.name).exists() and not twin.samefile(path):
-                raise UserError(f"{path} has the name of a built-in config, so Hydra would ignore it. Rename it.")
+def _as_meant(arguments: list[str]) -> list[str]:
+    """Hydra seeks a relative --config-path beside ppoison's code, and W&B's agent writes null as None."""
+    meant = []
+    for before, word in zip(["", *arguments], arguments, strict=False):
+        key, equals, value = word.partition("=")
+        if before in _CONFIG_PATH and os.path.isdir(word):
+            word = os.path.abspath(word)
+        elif key in _CONFIG_PATH and os.path.isdir(value):
+            word = f"{key}={os.path.abspath(value)}"
+        elif equals and value == "None" and "WANDB_SWEEP_ID" in os.environ:
+            word = f"{key}=null"
+        meant.append(word)
+    return meant
+
+
+def _warn(notices: Iterable[str]) -> None:
+    for notice in notices:
+        say_once(f"Warning: {notice}")
 
 
 def _report() -> None:
-    if Checks.progress:
-        Checks.progress.close()
-    if Checks.sweep is not None and Checks.sweep.report and not Checks.sweep.until:
+    if Checks.sweep is None or Checks.progress is None:
+        return
+    Checks.progress.close()
+    sweep = Path(Checks.sweep.hydra.sweep.dir)
+    if search.searches(Checks.sweep):
+        search.conclude(sweep)
+    if Checks.sweep.report and not Checks.sweep.until:
         from ppoison.reporting import report
 
-        report([Path(Checks.sweep.hydra.sweep.dir)])
+        roots = [sweep]
+        for folder in sorted(Checks.progress.job_folders):
+            if not any(folder.resolve().is_relative_to(root.resolve()) for root in roots):
+                roots.append(folder)
+        report(roots)
+
+
+@contextmanager
+def _exiting() -> Iterator[None]:
+    try:
+        with exit_on_user_error(), _hydra_errors():
+            yield
+    except Exception:
+        traceback.print_exc()
+        raise SystemExit(1) from None
 
 
 @contextmanager

@@ -9,13 +9,14 @@ from pathlib import Path
 
 from ppoison.runtime.console import say
 
-_ENDED = ".ended"  # in the sweep's folder: an empty file for each job
+_ENDED = ".ended"  # in the sweep's folder: a file for each job, which names the job's folder
 _POLL = 2
+SWEEP = "PPOISON_SWEEP"  # the variable that holds that folder, since hydra.sweep.dir may differ from job to job
 
 
-def mark_ended(sweep: Path, number: object) -> None:
+def mark_ended(sweep: Path, number: object, folder: Path | None = None) -> None:
     with suppress(OSError):
-        (sweep / _ENDED / str(number)).touch()
+        (sweep / _ENDED / str(number)).write_bytes(os.fsencode(folder or ""))
 
 
 class Progress:
@@ -23,6 +24,7 @@ class Progress:
 
     def __init__(self, sweep: Path, total: int, prefix: str = "") -> None:
         self.folder, self.total, self.prefix = sweep / _ENDED, total, prefix
+        self.job_folders: set[Path] = set()  # once it is closed
         self.shown, self.started = 0, time.monotonic()
         shutil.rmtree(self.folder, ignore_errors=True)
         with suppress(OSError):  # the jobs will say what is wrong with the folder
@@ -34,12 +36,16 @@ class Progress:
         with self._lock, suppress(OSError):
             if (done := len(os.listdir(self.folder))) > self.shown:
                 left = (time.monotonic() - self.started) / done * (self.total - done)
-                say(f"{self.prefix}job {done} of {self.total} done" + f", about {_span(left)} left" * (left > 0))
+                total = f" of {self.total}" if self.total else ""
+                say(f"{self.prefix}job {done}{total} done" + (f", about {_span(left)} left" if left > 0 else ""))
                 self.shown = done
 
     def close(self) -> None:
         self._closed.set()
         self.update()
+        with suppress(OSError):
+            names = [path.read_bytes() for path in self.folder.iterdir()]
+            self.job_folders |= {Path(os.fsdecode(name)) for name in names if name}
         shutil.rmtree(self.folder, ignore_errors=True)
 
     def _watch(self) -> None:

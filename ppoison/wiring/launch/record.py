@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Any
 
 from hydra.core.hydra_config import HydraConfig
-from omegaconf import OmegaConf
+from omegaconf import OmegaConf, read_write
 
 from ppoison import __version__
 from ppoison.errors import UserError
@@ -23,8 +23,8 @@ from ppoison.store.files import atomic, write_json
 from ppoison.store.hashing import digest
 from ppoison.wiring import LAUNCH
 from ppoison.wiring.config import Config, describe
-from ppoison.wiring.launch import placement
-from ppoison.wiring.launch.progress import mark_ended
+from ppoison.wiring.launch import folders, placement
+from ppoison.wiring.launch.progress import SWEEP, mark_ended
 
 _PACKAGES = (
     "torch",
@@ -48,30 +48,47 @@ def job_folder() -> Path:
 @contextmanager
 def recorded(cfg: Config, overrides: list[str], multirun: bool) -> Iterator[dict[str, Any]]:
     """Keep job.json up to date. A job that is killed outright leaves it at "running"."""
-    name, started, folder = describe.run_name(cfg), time.perf_counter(), job_folder()
-    record: dict[str, Any] = {"name": name, "overrides": overrides, "status": "running"}
-    if rank := _rank():
+    name, named, launch = describe.run_name(cfg), job_folder(), os.environ.get(LAUNCH)
+    record: dict[str, Any] = {"name": name, "overrides": overrides, "status": "running", "id": folders.identity(cfg)}
+    if own_rank := rank():
         console.mute()
-        with _reported_to_the_first(folder, rank, record):
+        with _reported_to_the_first(named, own_rank, record):
             yield record
         return
     host = os.environ.get("SLURMD_NODENAME", socket.gethostname())
-    record |= {"host": host, "pid": os.getpid(), "cwd": os.getcwd()}
-    for stale in ("result.json", "price.json"):  # an earlier job's, if the folder is used again
-        (folder / stale).unlink(missing_ok=True)
+    record |= {"launch": launch, "host": host, "pid": os.getpid(), "cwd": os.getcwd()}
+    hydra: Any = HydraConfig.get()
+    sweep = Path(os.environ.get(SWEEP) or Path(hydra.runtime.cwd, hydra.sweep.dir)) if multirun else None
+    with folders.claimed(named, record) as folder:
+        with read_write(hydra.runtime):
+            hydra.runtime.output_dir = str(folder).replace("${", "\\${")
+        if sweep:
+            folders.dequeue(sweep, hydra.job.num)
+        try:
+            with _kept(cfg, record, named, multirun):
+                yield record
+        finally:
+            if sweep and record["status"] != "interrupted":
+                mark_ended(sweep, hydra.job.num, named)
+
+
+@contextmanager
+def _kept(cfg: Config, record: dict[str, Any], named: Path, multirun: bool) -> Iterator[None]:
+    """The other ranks leave their errors in `named`, since they cannot know the folder that the first has taken."""
+    name, started, folder = record["name"], time.perf_counter(), job_folder()
+    write_json(folder / "job.json", record)
     with atomic(folder / "config.yaml") as file:
         file.write(OmegaConf.to_yaml(cfg).encode())
     versions = {"ppoison": __version__, "python": platform.python_version()}
     write_json(folder / "versions.json", versions | {package: metadata.version(package) for package in _PACKAGES})
-    write_json(folder / "job.json", record)
     ended = threading.Event()
     if slurm.ranks() > 1 or placement.wants_ranks(cfg["trainer"]):
-        threading.Thread(target=_watch_the_others, args=(folder, record, ended), daemon=True).start()
+        threading.Thread(target=_watch_the_others, args=(named, record, ended), daemon=True).start()
     try:
-        yield record
+        yield
     except BaseException as error:
         # When another rank fails, all that this one sees is a closed connection.
-        record |= (others := None if isinstance(error, UserError) else _other_failure(folder)) or _failure(error)
+        record |= (others := None if isinstance(error, UserError) else _other_failure(named)) or _failure(error)
         if multirun:
             console.say(f"{name}: {record['status']}. {record['error']}")
         with suppress(UserError):  # a full disk must not hide the first error
@@ -83,8 +100,6 @@ def recorded(cfg: Config, overrides: list[str], multirun: bool) -> Iterator[dict
         write_json(folder / "job.json", record | {"status": "finished", "seconds": time.perf_counter() - started})
     finally:
         ended.set()
-        if multirun and record["status"] != "interrupted":
-            mark_ended(Path(HydraConfig.get().runtime.cwd, HydraConfig.get().sweep.dir), HydraConfig.get().job.num)
 
 
 def _failure(error: BaseException) -> dict[str, str]:
@@ -96,11 +111,12 @@ def _failure(error: BaseException) -> dict[str, str]:
 
 
 @contextmanager
-def _reported_to_the_first(folder: Path, rank: int, record: dict[str, Any]) -> Iterator[None]:
+def _reported_to_the_first(named: Path, rank: int, record: dict[str, Any]) -> Iterator[None]:
     """Hydra and submitit pass on the first rank's error only. This one writes job.json too, lest that be killed."""
     try:
         yield
     except Exception as error:
+        folder = folders.find(named, record["id"])
         with suppress(OSError, ValueError):
             record = _read(folder / "job.json") or record
         if record["status"] in ("running", "queued"):  # else the first rank has failed, and this is the echo
@@ -108,16 +124,16 @@ def _reported_to_the_first(folder: Path, rank: int, record: dict[str, Any]) -> I
             failure["error"] = f"On rank {rank}: {failure['error']}"
             console.say(failure["error"], every_rank=True)
             with suppress(UserError):
-                write_json(folder / f"{_attempt()}{rank}.json", failure)
+                write_json(named / f"{_attempt()}{rank}.json", failure)
                 write_json(folder / "job.json", record | failure)
         raise
 
 
-def _watch_the_others(folder: Path, record: dict[str, Any], ended: threading.Event) -> None:
+def _watch_the_others(named: Path, record: dict[str, Any], ended: threading.Event) -> None:
     """The first rank could wait for a dead one for days, holding its GPU."""
     while not ended.wait(_POLL):
-        if (failure := _other_failure(folder)) and not ended.wait(_GRACE):
-            write_json(folder / "job.json", record | failure)
+        if (failure := _other_failure(named)) and not ended.wait(_GRACE):
+            write_json(job_folder() / "job.json", record | failure)
             console.say(f"Error: {failure['error']}")
             os._exit(1)
 
@@ -136,7 +152,7 @@ def _read(path: Path) -> dict[str, Any]:
     return json.loads(path.read_bytes())
 
 
-def _rank() -> int:
+def rank() -> int:
     """Known before the ranks meet, so that even a bad config is recorded once. Only zero is sure to be exact."""
     names = ("SLURM_PROCID",) if slurm.ranks() > 1 else ("RANK", "LOCAL_RANK", "NODE_RANK")
     return next((rank for name in names if (rank := int(os.environ.get(name, 0)))), 0)

@@ -1,0 +1,41 @@
+"""What a sweeper that searches, such as Optuna's, needs before it starts and after it ends."""
+
+from importlib import metadata
+from pathlib import Path
+
+from omegaconf import DictConfig, OmegaConf
+
+from ppoison.errors import UserError
+from ppoison.runtime.console import say
+
+
+def searches(config: DictConfig) -> bool:
+    return not config.hydra.sweeper._target_.endswith("BasicSweeper")
+
+
+def prepare(master: DictConfig) -> None:
+    sweeper = master.hydra.sweeper
+    if "objective" in master and not master.objective:
+        raise UserError("This sweeper needs a figure from each job. Name one of result.json's: objective=attacker_acc.")
+    if "optuna" not in sweeper._target_:
+        return
+    # By default one trial that diverges would end the search.
+    given = str(OmegaConf.to_container(master.hydra.overrides.hydra))
+    if sweeper.get("max_failure_rate") == 0 and "max_failure_rate" not in given:
+        sweeper.max_failure_rate = 1.0
+    if sweeper.storage and _major("optuna") < 3 and _major("sqlalchemy") >= 2:
+        raise UserError('hydra.sweeper.storage needs an older SQLAlchemy. Run `pip install "sqlalchemy<2" alembic`.')
+
+
+def conclude(sweep: Path) -> None:
+    if (best := sweep / "optimization_results.yaml").exists():
+        say(f"The best trial is in {best}")
+
+
+def found_nothing(error: Exception) -> bool:
+    """Whether this is how Optuna ends a study with no finished trial, in memory or in a database."""
+    return isinstance(error, ValueError) and str(error).startswith(("No trials are completed", "Record does not exist"))
+
+
+def _major(package: str) -> int:
+    return int(metadata.version(package).partition(".")[0])
