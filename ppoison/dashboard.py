@@ -1,6 +1,7 @@
-"""`python -m ppoison.dashboard --entity NAME`: save a W&B workspace with the trade-off panels."""
+"""`python -m ppoison.dashboard --entity NAME`: save a W&B workspace with the trade-offs and the curves."""
 
 import argparse
+import os
 from typing import Any
 
 from ppoison.errors import UserError, exit_on_user_error, last_line, require
@@ -24,13 +25,25 @@ def workspace(entity: str, project: str, name: str = "ppoison trade-offs") -> An
         panels.ScatterPlot(title=f"Attacker's accuracy against {title}", x=panels.SummaryMetric(key), y=attacker)
         for key, title in _TRADE_OFFS.items()
     ]
-    curves = [
-        panels.LinePlot(title=f"{stage} loss", x=f"{stage}/epoch", y=[f"{stage}/loss"])
-        for stage in ("victim", "surrogate", "attacker")
-    ]
+
+    def curve(stage: str, figure: str, title: str, by: str | None = None) -> Any:
+        """With `by`, a line for each value of that key, and a band for the runs that share it."""
+        grouping = (
+            {"groupby": panels.Config(by), "groupby_aggfunc": "mean", "groupby_rangefunc": "minmax"} if by else {}
+        )
+        return panels.LinePlot(title=title, x=f"{stage}/epoch", y=[f"{stage}/{figure}"], **grouping)
+
     sections = {
         "Trade-off": trade_offs,
-        "Training": curves,
+        "The copy": [
+            curve("attacker", "test_acc", "The copy's accuracy at each ε", by="defense.eps"),
+            curve("attacker", "fidelity", "The copy's fidelity at each ε", by="defense.eps"),
+            curve("attacker", "test_acc", "The copy's accuracy in each job"),
+        ],
+        "Training": [
+            *(curve(stage, "loss", f"{stage} loss") for stage in ("victim", "surrogate", "attacker")),
+            *(curve(stage, "test_acc", f"{stage} accuracy") for stage in ("victim", "surrogate")),
+        ],
         "Queries": [panels.WeavePanelSummaryTable(table_name="samples")],
     }
     return spaces.Workspace(
@@ -43,8 +56,9 @@ def workspace(entity: str, project: str, name: str = "ppoison trade-offs") -> An
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m ppoison.dashboard", description=__doc__)
-    parser.add_argument("--entity", required=True, help="your W&B user or team")
-    parser.add_argument("--project", default="ppoison")
+    entity = os.environ.get("WANDB_ENTITY")
+    parser.add_argument("--entity", default=entity, required=not entity, help="your W&B user or team")
+    parser.add_argument("--project", default=os.environ.get("WANDB_PROJECT", "ppoison"))
     parser.add_argument("--dry-run", action="store_true", help="list the panels, and save nothing")
     args = parser.parse_args()
     with exit_on_user_error():
