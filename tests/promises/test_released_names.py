@@ -1,7 +1,7 @@
-"""What commit ccb4cf9 offered still works: its import paths, names, arguments and config keys.
+"""What commits ccb4cf9 and 4d4fa83 offered still works: their import paths, names, arguments and config keys.
 
 names.json gives each callable's parameters in order: `:` marks a keyword-only one, and `=` one with a default.
-configs.json gives the default config, and what each option of each group changes in it.
+configs.json gives the default config, and what each option of each group, or each command, changes in it.
 """
 
 import importlib
@@ -12,7 +12,7 @@ import sys
 from functools import reduce
 
 import pytest
-from harness import ROOT, quick_hydra
+from harness import ROOT
 from hydra import compose
 from omegaconf import OmegaConf
 
@@ -20,10 +20,12 @@ from ppoison.moved import MOVED
 from ppoison.wiring.config import flatten
 
 FORMAT_1 = ROOT / "tests/fixtures/format_1"
+RELEASES = [FORMAT_1, FORMAT_1.with_name("format_2")]
 
 
-def test_every_name_takes_the_arguments_that_it_took():
-    for path, parameters in json.loads((FORMAT_1 / "names.json").read_text()).items():
+@pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.name)
+def test_every_name_takes_the_arguments_that_it_took(release):
+    for path, parameters in json.loads((release / "names.json").read_text()).items():
         module, name = path.split(":")
         found = reduce(getattr, name.split("."), importlib.import_module(module))
         if parameters is None:
@@ -37,10 +39,12 @@ def test_every_name_takes_the_arguments_that_it_took():
 
 @pytest.mark.usefixtures("hydra")
 def test_every_config_key_has_the_default_that_it_had():
-    for option, keys in json.loads((FORMAT_1 / "configs.json").read_text()).items():
-        with quick_hydra():
-            composed = flatten(OmegaConf.to_container(compose("config", option.split())))
-        assert {key: composed.get(key, "gone") for key in keys} == keys, option
+    releases = [json.loads((release / "configs.json").read_text()) for release in RELEASES]
+    for option in {option: None for release in releases for option in release}:
+        name, overrides = ("config", [option]) if "=" in option else (option or "config", [])
+        composed = flatten(OmegaConf.to_container(compose(name, overrides, return_hydra_config=True)))
+        for keys in (release.get(option, {}) for release in releases):
+            assert {key: composed.get(key, "gone") for key in keys} == keys, option
 
 
 def test_an_old_path_is_the_module_itself():
