@@ -144,7 +144,10 @@ class DefendedModel(nn.Module):
 
     def forward(self, x: Tensor, account: Accounts = None) -> Tensor:
         """Answer a batch of queries with B×K posteriors. `account` names who asks: one for all, or one for each."""
-        if not (self._checked or torch.compiler.is_compiling() or torch.jit.is_tracing() or x.is_meta) and len(x):
+        eager = not (torch.compiler.is_compiling() or torch.jit.is_tracing() or x.is_meta)
+        if eager and not len(x):  # many networks fail on no images, so blank ones show the number of classes
+            return self._posteriors(x.new_zeros(2, *x.shape[1:]))[:0]
+        if eager and not self._checked:
             self.outputs = self.outputs or kind_of(self.victim, x, trained=True)
             if warning := unsteadiness(self.victim, x):
                 warnings.warn(warning, stacklevel=2)

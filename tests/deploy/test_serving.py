@@ -15,7 +15,7 @@ from bars import NPZ, PLAIN
 from harness import ROOT, call
 
 from ppoison import export, load_defended
-from ppoison.defenses import Defense
+from ppoison.defenses import DefendedModel, Defense
 from ppoison.deploy import bundle, graphs
 from ppoison.errors import UserError
 
@@ -142,6 +142,12 @@ def test_serving_needs_neither_its_file_nor_the_hosts_generator(kind):
     assert api.defense.alarms() == EXPECTED[kind]["alarms"]
     assert api(HONEST[:0], "ann").shape == api(HONEST[:0], []).shape == (0, 3)
     assert torch.equal(torch.get_rng_state(), before)
+
+
+def test_an_empty_batch_is_answered_though_the_victim_cannot_take_one():
+    victim = bars.trained()
+    victim.register_forward_pre_hook(lambda _, args: args[0].view(len(args[0]), -1))
+    assert DefendedModel(victim, Tilted())(X[:0]).shape == (0, bars.K)
 
 
 def _serve_for_ever(api, saves):
