@@ -3,7 +3,7 @@ BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 PYTEST := $(BIN)/python -m pytest --quiet --numprocesses auto --maxprocesses 4 --dist loadgroup
 
-.PHONY: help demo audit test test-long lint
+.PHONY: help demo audit test test-long lint same-code
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / {printf "%-10s %s\n", $$1, $$2}' Makefile
@@ -18,7 +18,7 @@ test: .venv/installed-dev ## The tests that need no data and no cluster
 	$(PYTEST)
 
 MARKS ?= slow
-test-long: .venv/installed-dev ## The longer tests; MARKS="slow or real_data or slurm" for all of them
+test-long: .venv/installed-dev ## The longer tests; MARKS="slow or real_data or slurm or pretrained" for all of them
 	$(PYTEST) -m "$(MARKS)" --durations 15
 
 lint: .venv/installed-dev ## ruff on all code; mypy and the layers' rules on the package
@@ -26,6 +26,9 @@ lint: .venv/installed-dev ## ruff on all code; mypy and the layers' rules on the
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
+
+same-code: .venv/installed-dev ## Keep the cache keys of code that was edited but computes the same: NAMES="MAD Victim"
+	$(BIN)/python tests/support/same_code.py $(NAMES)
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

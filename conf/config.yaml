@@ -12,6 +12,7 @@ defaults:
   - recovery: none
   - thief: null # an attack, a recovery and a recipe together; without one, the paper's recipe
   - logger: wandb
+  - callbacks: null
   - trainer: default
   - launcher: null
   - override hydra/help: ppoison
@@ -36,6 +37,8 @@ honest: # the users on whom a defense's cost is measured, besides the test set
   path: null # a second labelled set: a folder or an .npz file
   accounts: 100 # for a defense that watches accounts: how many send each set
   queries: 10000 # and how much each sends
+callbacks: {} # Lightning's, as in +callbacks.NAME._target_=CLASS
+curves: true # add test_acc to each stage's curve, and fidelity to the attacker's
 until: null # victim, defense, price or transfer: stop after that stage
 objective: null # the figure, or the list of figures, that a job returns to a sweeper such as Optuna's
 threads: null # null: torch's default, or a job's share of the cores under launcher=local

@@ -24,6 +24,10 @@ class Part(Generic[T]):
 
     def build(self, **offered: Any) -> T:
         """Call the class with its options, and with those of `offered` that it takes."""
+        return self.target(**self.check(**offered))
+
+    def check(self, **offered: Any) -> dict[str, Any]:
+        """The arguments that `build` would give, if the class can take them."""
         arguments = {**{name: each for name, each in offered.items() if self.takes(name)}, **self.options}
         signature = inspect.signature(self.target)
         try:
@@ -31,7 +35,7 @@ class Part(Generic[T]):
         except TypeError as error:
             known = some((name for name in signature.parameters if name not in offered), 20) or "none"
             raise UserError(f"{code_identity(self.target)}: {error}. Its options are: {known}.") from error
-        return self.target(**arguments)
+        return arguments
 
     @property
     def identity(self) -> dict[str, Any]:

@@ -5,6 +5,7 @@ mean: ${victim.mean}
 std: ${victim.std}
 init: rand # untrained; or early, mid, late, distilled or wrong
 # The rest matters only for a surrogate that is trained.
+module: null # the import path of a subclass of ppoison.models.Surrogate
 distil_size: 50000 # or the whole pool, if that is smaller
 epochs: 30
 batch_size: 64

@@ -8,6 +8,7 @@ weights: null # which of a checkpoint's sets of weights to serve, such as state_
 mean: ${dataset.mean}
 std: ${dataset.std}
 bgr: false # true if it takes blue first, as from OpenCV; mean and std are then in that order
+module: null # the import path of a subclass of ppoison.models.Victim
 seed: 0
 epochs: 30
 batch_size: 64

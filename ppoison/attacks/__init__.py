@@ -9,7 +9,7 @@ from ppoison.attacks.datafree import DataFree
 from ppoison.attacks.doodles import Doodles
 from ppoison.attacks.in_distribution import LabelledPlenty, LabelledSeeds, Plenty, Seeds
 from ppoison.attacks.jacobian import JBDA, JBSelf, JBTop3
-from ppoison.attacks.knockoff import Knockoff
+from ppoison.attacks.knockoff import Cautious, Knockoff
 from ppoison.attacks.padding import Padding
 from ppoison.attacks.printed import Printed
 from ppoison.attacks.restyle import Restyle
@@ -20,6 +20,7 @@ __all__ = [
     "JBDA",
     "Active",
     "Attack",
+    "Cautious",
     "DataFree",
     "Doodles",
     "JBSelf",

@@ -10,6 +10,7 @@ dataset ─► victim ─┐
                            honest users    accuracy, fidelity
 """
 
+from dataclasses import replace
 from typing import Any
 
 from ppoison.experiment.cached_training import Fitter
@@ -23,6 +24,7 @@ STOPS = ("victim", "defense", "price", "transfer")
 
 def run(plan: Plan, fitter: Fitter, until: str | None = None) -> dict[str, Any]:
     """The experiment's figures. A stop other than "price" gives none, and so does any DDP rank but the first."""
+    fitter = replace(fitter, test=plan.data.test) if plan.curves else fitter
     stages, score = Stages(plan, fitter), Scorer(plan, fitter)
 
     plain, victim = stages.victims()
@@ -39,7 +41,7 @@ def run(plan: Plan, fitter: Fitter, until: str | None = None) -> dict[str, Any]:
     if until == "transfer":
         return {}
     targets = stages.recover(theft.transfer)
-    attacker = stages.attacker(theft.transfer.images, targets)
+    attacker = stages.attacker(theft.transfer.images, targets, victim)
 
     if not fitter.leads:
         return {}

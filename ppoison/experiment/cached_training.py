@@ -5,15 +5,21 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from torch import Tensor
+import torch
+from torch import Tensor, nn
 
-from ppoison.data import Images
+from ppoison.data import Images, Split
+from ppoison.errors import some
+from ppoison.experiment.curves import TestCurve, with_points
 from ppoison.experiment.plan import Role
-from ppoison.models import Learner, Network
+from ppoison.models import Learner, Network, Recipe, predict
+from ppoison.models.epochs import First, History
 from ppoison.models.trainer import Training
 from ppoison.part import Part
+from ppoison.runtime.console import say_once
 from ppoison.runtime.memory import naming_the_remedy
 from ppoison.store.cache import Cache
+from ppoison.store.code import edits
 from ppoison.store.hashing import derive_seed, digest
 from ppoison.store.storage import Entry
 from ppoison.tracking import Tracker
@@ -25,7 +31,13 @@ class Fitted:
 
     network: Network
     key: str
-    facts: Mapping[str, float] = field(default_factory=dict)
+    facts: Mapping[str, Any] = field(default_factory=dict)
+    cached: nn.Module | None = None
+
+    @property
+    def frozen(self) -> nn.Module:
+        """For inference: the same logits, but where that pays, an image that any job has shown it is not run again."""
+        return self.network if self.cached is None else self.cached
 
 
 @dataclass(frozen=True)
@@ -33,6 +45,7 @@ class Fitter:
     cache: Cache
     training: Training = field(default_factory=Training)
     tracker: Tracker = field(default_factory=Tracker)
+    test: Split | None = None  # for the curves
 
     @property
     def leads(self) -> bool:
@@ -47,33 +60,74 @@ class Fitter:
         seed: int,
         data_key: object,
         data: Callable[[], tuple[Images, Tensor]],
+        *,
+        copy_of: Fitted | None = None,
         **offered: Any,
     ) -> Fitted:
-        """Train on `data()`, unless the cache knows `data_key`. The learner gets what it takes of `offered`."""
+        """Train on `data()`, unless the cache knows `data_key`. The learner gets what it takes of `offered`.
+
+        The curve shows its fidelity to `copy_of`.
+        """
+
+        settings, learner = self._settings(role, learner, seed, data_key), role.learner(learner)
+        network = learner.build(network=role.network.blank(), recipe=role.recipe, **offered).network
+        curve = self.test_curve(copy_of)
 
         def build(workdir: Path) -> Entry:
             module = learner.build(network=role.network.initial(seed, stage), recipe=role.recipe, **offered)
             batches = module.data(*data(), derive_seed(seed, stage))
+            if curve:
+                curve.plan(role.recipe.epochs, batches.steps * batches.batch_size // self.training.team.size)
+
+            def on_epoch(history: History) -> None:
+                if curve:
+                    curve.look(len(history), module.network, network)
+                self.tracker.curve(stage, with_points(history, curve.points if curve else {}))
+
             remedy = (
                 f"Lower {stage}.batch_size, which is {role.recipe.batch_size}, or set trainer.precision=bf16-mixed."
             )
             with naming_the_remedy(f"training the {stage}", remedy):
-                self.training.fit(
-                    stage, module, batches, workdir=workdir, on_epoch=lambda rows: self.tracker.curve(stage, rows)
-                )
+                callbacks = [each.make() for each in role.callbacks]
+                self.training.fit(stage, module, batches, workdir=workdir, on_epoch=on_epoch, callbacks=callbacks)
             state = {name: each.cpu().contiguous() for name, each in module.network.body.state_dict().items()}
             return {
                 "state_dict": state,
                 "digest": digest(state),
                 "history": module.history,
-                "facts": module.facts(),
+                "facts": {name: float(value) for name, value in module.facts().items()},
+                "test_curve": {curve.key: curve.points} if curve else {},
             }
 
-        entry = self.cache.fetch(stage, self._settings(role, learner, seed, data_key), build, together=True)
-        self.tracker.curve(stage, entry["history"])
-        network = learner.build(network=role.network.blank(), recipe=role.recipe, **offered).network
+        entry = self.cache.fetch(stage, settings, build, together=True)
+        if not self.cache.events[stage]["built"] and (idle := [c.name for c in role.callbacks if not c.identity]):
+            say_once(f"The {stage} came from the cache, so {some(idle)} had nothing to watch. Set another paths.cache.")
         network.body.load_state_dict(entry["state_dict"])
-        return self.adopt(network, role, entry["digest"], entry["facts"])
+        fitted = self.adopt(network, role, entry["digest"], entry["facts"])
+        if curve:
+            curve.points = dict(entry.get("test_curve", {}).get(curve.key, {}))
+        self.finish_curve(stage, entry["history"], fitted, curve)
+        return fitted
+
+    def test_curve(self, copy_of: Fitted | None) -> TestCurve | None:
+        if self.test is None or not self.leads:
+            return None
+        return TestCurve(self.test, self.posteriors(copy_of, self.test.images).argmax(1) if copy_of else None)
+
+    def finish_curve(self, stage: str, history: History, fitted: Fitted, curve: TestCurve | None) -> None:
+        """The last point is of the finished network on the whole test set, and so is the job's own figure."""
+        if curve and history:
+            curve.add(len(history), self.posteriors(fitted, curve.test.images).argmax(1))
+        self.tracker.curve(stage, with_points(history, curve.points if curve else {}))
+
+    def posteriors(self, network: Fitted, images: Images) -> Tensor:
+        settings = {"network": network.key, "images": images.fingerprint} | edits(predict, Network)
+        return self.remember("posteriors", settings, lambda: {"y": predict(network.frozen, images)})["y"]
+
+    @torch.no_grad()
+    def remember(self, name: str, settings: dict[str, Any], build: Callable[[], dict[str, Any]]) -> dict[str, Any]:
+        """For one rank's own use. A job's record lists only the stages that train or ask, and so not these."""
+        return Cache(self.cache.root).fetch(name, settings, lambda workdir: {"values": build()})["values"]
 
     def has(self, stage: str, role: Role, learner: Part[Learner], seed: int, data_key: object) -> bool:
         """Whether `fit` would find it in the cache."""
@@ -81,7 +135,7 @@ class Fitter:
 
     def _settings(self, role: Role, learner: Part[Learner], seed: int, data_key: object) -> dict[str, Any]:
         settings = {"role": role.identity, "learner": learner.identity, "seed": seed, "data": data_key}
-        return settings | {"trainer": self.training.identity}
+        return settings | {"trainer": self.training.identity} | edits(Recipe, First, Network)
 
     def adopt(self, network: Network, role: Role, weights: str, facts: Mapping[str, float] | None = None) -> Fitted:
         """Put a finished network to work. `weights` is a digest of them."""

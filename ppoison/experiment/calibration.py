@@ -12,8 +12,10 @@ from ppoison.data.harmless import CHANGES, Changed
 from ppoison.data.images import to_float
 from ppoison.data.sources.base import stratify
 from ppoison.defenses import AccountDefense
+from ppoison.defenses.precision import full_float32
 from ppoison.experiment.cached_training import Fitted, Fitter
 from ppoison.experiment.plan import HonestUsers, Plan
+from ppoison.store.code import edits
 from ppoison.store.hashing import seeded
 from ppoison.store.storage import Entry
 
@@ -37,13 +39,14 @@ def reference(plan: Plan, fitter: Fitter, victim: Fitted, surrogate: Fitted | No
     device, streams = fitter.training.device, [min(_ACCOUNTS, plan.honest.accounts), plan.honest.queries]
 
     @torch.no_grad()
+    @full_float32()
     def build(workdir: Path) -> Entry:
         with seeded(plan.victim_seed, "secret"):
             defense: Any = plan.defense.build(surrogate=surrogate.network if surrogate else None)
         split = split_training(plan)
-        defense.learn(_answered(victim.network, split.train.images.sample(_LEARNT, "learn"), device))
+        defense.learn(_answered(victim.frozen, split.train.images.sample(_LEARNT, "learn"), device))
         sets = [split.test.images, *(Changed(split.test.images, change) for change in CHANGES)]
-        held_out = [evidence(defense, _answered(victim.network, each, device)) for each in sets]
+        held_out = [evidence(defense, _answered(victim.frozen, each, device)) for each in sets]
         defense.calibrate(held_out, split.test.labels, *streams)
         return {"reference": defense.reference}
 
@@ -54,7 +57,7 @@ def reference(plan: Plan, fitter: Fitter, victim: Fitted, surrogate: Fitted | No
         "seed": plan.victim_seed,
     }
     settings |= {"streams": streams} if streams != [_ACCOUNTS, HonestUsers.queries] else {}
-    return fitter.cache.fetch("calibration", settings, build)["reference"]
+    return fitter.cache.fetch("calibration", settings | edits(split_training, _answered, Changed), build)["reference"]
 
 
 def evidence(defense: AccountDefense, batches: Iterator[tuple[Tensor, Tensor]]) -> Tensor:

@@ -1,5 +1,6 @@
 """One experiment, described in plain objects. `ppoison.wiring` makes one from a config."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -10,20 +11,41 @@ from ppoison.attacks import Attack
 from ppoison.data import Dataset, Images, Split
 from ppoison.defenses import Defense
 from ppoison.models import Learner, NetworkSpec, Recipe, Victim
+from ppoison.models.backbones import BackboneSpec
+from ppoison.models.callbacks import CallbackSpec, combined
 from ppoison.part import Part
 from ppoison.recovery import NoRecovery, Recovery
+from ppoison.store.hashing import code_identity
 
 
 @dataclass(frozen=True)
 class Role:
-    """A network, and how it is trained."""
+    """A network, and how it is trained.
+
+    Attributes:
+        module: A subclass of the role's LightningModule, to train it with.
+    """
 
     network: NetworkSpec
     recipe: Recipe = field(default_factory=Recipe)
+    module: type[Learner] | None = None
+    callbacks: Sequence[CallbackSpec] = ()
 
     @property
     def identity(self) -> dict[str, Any]:
-        return self.network.identity | self.recipe.identity
+        own = {
+            "module": self.module and [code_identity(each) for each in _own_bases(self.module)],
+            "callbacks": [dict(each.identity) for each in self.callbacks if each.identity],
+        }
+        return self.network.identity | self.recipe.identity | {name: each for name, each in own.items() if each}
+
+    def learner(self, usual: Part[Learner]) -> Part[Learner]:
+        """The job's learner for this role, with `module` in it."""
+        return Part(combined(usual.target, self.module), usual.options) if self.module else usual
+
+
+def _own_bases(module: type[Learner]) -> list[type]:
+    return [each for each in module.__mro__ if issubclass(each, Learner)]
 
 
 @dataclass(frozen=True)
@@ -56,6 +78,10 @@ class Plan:
         round_epochs: How long an adaptive attack trains its copy in each round.
         thief: The name of the thief that attack, recovery and attacker make up, if it has one.
         holds: What the thief holds, where that is more than the attack declares.
+        curves: Whether each stage's curve gets test figures.
+        foreign: What a distilled surrogate learns from, whichever thief comes. With None, the pool.
+        method: How the copy is made: from "scratch", as a "probe" on frozen `backbones`, or to "finetune" one.
+        targets: The forms of the answers among which those two choose.
     """
 
     data: Dataset
@@ -77,6 +103,15 @@ class Plan:
     honest: HonestUsers = field(default_factory=HonestUsers)
     thief: str | None = None
     holds: str = "nothing"
+    curves: bool = True
+    foreign: Images | None = None
+    method: str = "scratch"
+    backbones: Sequence[BackboneSpec] = ()
+    targets: Sequence[str] = ()
+
+    @property
+    def trains_surrogate(self) -> bool:
+        return self.defense.takes("surrogate") and self.surrogate_init not in ("rand", "victim")
 
     @property
     def watches_accounts(self) -> bool:

@@ -1,23 +1,21 @@
 """Scores victim, defender and copy, and caches each, so that a repeated job runs no network."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-import torch
 from torch import Tensor, nn
 
+from ppoison.api.server import Server
 from ppoison.data import Images, Split
 from ppoison.data.harmless import CHANGES, Changed
 from ppoison.experiment import honest_users, victim_check
 from ppoison.experiment.cached_training import Fitted, Fitter
 from ppoison.experiment.plan import Plan
-from ppoison.experiment.scoring import agreement
+from ppoison.experiment.scoring import agreement, balanced_accuracy
 from ppoison.experiment.stages import Defender
-from ppoison.models import predict
 from ppoison.runtime.console import say_once
-from ppoison.store.cache import Cache
+from ppoison.store.code import edits
 
 _SAMPLE = 1000
 _FINE = 0.95  # a victim that scores this much has no fault worth looking for
@@ -35,17 +33,22 @@ class Scorer:
         if not self.fitter.leads:
             return {}
         test, classes = self.plan.data.test, self.plan.data.classes
-        labels = self._posteriors(victim, test.images).argmax(1)
+        labels = self.fitter.posteriors(victim, test.images).argmax(1)
         accuracy = agreement(labels, test.labels, len(classes))
         say_once(f"The victim scores {accuracy:.2%} on {len(labels):,} test images.")
         doubt = victim_check.doubt(labels, test.labels, classes, brought=bool(self.plan.victim_checkpoint))
         if self.plan.victim_checkpoint and accuracy < _FINE and "dataset.classes=" not in (doubt or ""):
             settings = {"network": victim.key, "test": test.fingerprint}
-            tried = self._cached("scalings", settings, lambda: victim_check.scalings(victim.network, test))
+            tried = self.fitter.remember("scalings", settings, lambda: victim_check.scalings(victim.network, test))
             doubt = " ".join(filter(None, [doubt, victim_check.better_scaling(tried)])) or None
         if doubt:
             say_once(f"Warning: {doubt}")
-        return {"victim_acc": accuracy, "victim_warning": doubt}
+        return {
+            "victim_acc": accuracy,
+            "victim_balanced_acc": balanced_accuracy(labels, test.labels),
+            "chance": int(test.labels.bincount().max()) / len(labels),
+            "victim_warning": doubt,
+        }
 
     def defender(self, defender: Defender, plain: Fitted | None) -> dict[str, Any]:
         """What honest users get, and lose against `plain`. With none, their loss is unknown."""
@@ -55,7 +58,9 @@ class Scorer:
 
         def build() -> dict[str, Any]:
             served = {
-                name: honest_users.serve(defender, each, self._posteriors(defender.victim, each.images), self.plan)
+                name: honest_users.serve(
+                    defender, each, self.fitter.posteriors(defender.victim, each.images), self.plan
+                )
                 for name, each in self._sets.items()
             }
             return honest_users.figures(served)
@@ -66,11 +71,15 @@ class Scorer:
             "streams": [honest.accounts, honest.queries] if defense.watches_accounts else None,
             "seed": None if defense.watches_accounts else self.plan.seed,
         }
-        figures = self._cached("utility", settings, build)
+        figures = self.fitter.remember(
+            "utility", settings | edits(honest_users.serve, honest_users.figures, Server, Changed), build
+        )
         if plain is None:
             return figures | {"honest_loss": None}
         losses = {
-            name: agreement(self._posteriors(plain, each.images).argmax(1), each.labels, len(self.plan.data.classes))
+            name: agreement(
+                self.fitter.posteriors(plain, each.images).argmax(1), each.labels, len(self.plan.data.classes)
+            )
             - figures[f"honest_acc_{name}"]
             for name, each in self._sets.items()
         }
@@ -81,10 +90,13 @@ class Scorer:
     def copy(self, victim: Fitted, attacker: Fitted, images: Images, targets: Tensor) -> dict[str, Any]:
         """Its accuracy, its agreement with the clean victim, and with the targets that it trained on."""
         test, classes, sample = self.plan.data.test, len(self.plan.data.classes), images.sample(_SAMPLE // 2, "fit")
-        stolen, own = (self._posteriors(each, test.images).argmax(1) for each in (attacker, victim))
-        fit = agreement(self._posteriors(attacker, sample).argmax(1), targets[sample.indices].argmax(1), classes)
+        stolen, own = (self.fitter.posteriors(each, test.images).argmax(1) for each in (attacker, victim))
+        fit = agreement(self.fitter.posteriors(attacker, sample).argmax(1), targets[sample.indices].argmax(1), classes)
         accuracy, fidelity = (agreement(stolen, labels, classes) for labels in (test.labels, own))
-        return {"attacker_acc": accuracy, "fidelity": fidelity, "attacker_fit": fit}
+        return {"attacker_acc": accuracy, "fidelity": fidelity, "attacker_fit": fit} | {
+            "attacker_balanced_acc": balanced_accuracy(stolen, test.labels),
+            **attacker.facts,
+        }
 
     def labels_changed(self, defender: Defender, plain: Fitted | None) -> dict[str, Any]:
         """On a sample of the thief's pool, how often the top label is not the plain victim's."""
@@ -94,11 +106,15 @@ class Scorer:
 
         def build() -> dict[str, Any]:
             server = defender.server(self.plan.seed, "pool")
-            return {"labels": honest_users.answers(server, images, self._posteriors(defender.victim, images)).argmax(1)}
+            return {
+                "labels": honest_users.answers(server, images, self.fitter.posteriors(defender.victim, images)).argmax(
+                    1
+                )
+            }
 
         settings = {"defender": defender.identity, "images": images.fingerprint, "seed": self.plan.seed}
-        served = self._cached("utility", settings, build)["labels"]
-        changed = served != self._posteriors(plain or defender.victim, images).argmax(1)
+        served = self.fitter.remember("utility", settings | edits(honest_users.answers, Server), build)["labels"]
+        changed = served != self.fitter.posteriors(plain or defender.victim, images).argmax(1)
         return {"labels_changed": float(changed.double().mean())}
 
     @cached_property
@@ -107,12 +123,3 @@ class Scorer:
         some = test.subset(test.images.sample(honest.size, "harmless").indices)
         changed = {name: Split(Changed(some.images, name), some.labels) for name in CHANGES}
         return {"test": test, **changed, **({"second": honest.second} if honest.second else {})}
-
-    def _posteriors(self, network: Fitted, images: Images) -> Tensor:
-        settings = {"network": network.key, "images": images.fingerprint}
-        return self._cached("posteriors", settings, lambda: {"y": predict(network.network, images)})["y"]
-
-    @torch.no_grad()
-    def _cached(self, name: str, settings: dict[str, Any], build: Callable[[], dict[str, Any]]) -> dict[str, Any]:
-        # A cache of its own: no other rank takes part, and a job's record lists only the stages that train or ask.
-        return Cache(self.fitter.cache.root).fetch(name, settings, lambda workdir: {"values": build()})["values"]

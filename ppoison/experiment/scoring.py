@@ -41,5 +41,12 @@ def agreement(labels: Tensor, reference: Tensor, classes: int) -> float:
     return hits / total
 
 
+def balanced_accuracy(labels: Tensor, truth: Tensor) -> float:
+    """The mean recall of the classes that have images."""
+    counts = truth.bincount()
+    hits = truth[labels == truth].bincount(minlength=len(counts))
+    return float((hits.double() / counts)[counts > 0].mean())
+
+
 def mean_l1(targets: Tensor, clean: Tensor) -> float:
     return float((targets.double() - clean).abs().sum(1).mean())

@@ -15,16 +15,18 @@ from ppoison.data import Images, TensorImages, TransferSet
 from ppoison.data.images import Subset
 from ppoison.defenses import AccountDefense, Argmax, Defense, NoDefense, Secret
 from ppoison.defenses.base import Accounts
-from ppoison.experiment import calibration, victims
+from ppoison.experiment import calibration, probing, victims
 from ppoison.experiment.cached_training import Fitted, Fitter
 from ppoison.experiment.plan import Plan
 from ppoison.experiment.surrogates import INITS
-from ppoison.models import Attacker, SelfTrainer, Victim, predict
+from ppoison.models import Attacker, Recipe, SelfTrainer, Victim, predict
+from ppoison.models.epochs import First
 from ppoison.part import Part
 from ppoison.recovery import Evidence
 from ppoison.runtime.console import progress, say
 from ppoison.runtime.memory import naming_the_remedy
 from ppoison.store import storage
+from ppoison.store.code import edits
 from ppoison.store.hashing import derive_seed, digest
 from ppoison.store.storage import Entry
 
@@ -49,7 +51,7 @@ class Defender:
 
     def server(self, *seed: object) -> Server:
         """A server with a new defense, so that a stateful one carries nothing from test images to queries."""
-        return Server(self.victim.network, self.new_defense(), *seed)
+        return Server(self.victim.frozen, self.new_defense(), *seed)
 
     @property
     def identity(self) -> list[Any]:
@@ -104,11 +106,12 @@ class Stages:
             "attack": {name: each for name, each in options if name != "memory_mb" and (name, each) != ("accounts", 1)},
             "pool": plan.pool.fingerprint,
             "seed": plan.seed,
+            **edits(Server, BlackBox, Stages._query),
         }
         if attack.trains:
             settings["rounds"] = [
                 plan.attacker.identity | {"epochs": plan.round_epochs},
-                self.fitter.training.identity,
+                self.fitter.training.identity | edits(Attacker, Recipe, First) | probing.identity(plan),
             ]
         if attack.needs_classes:
             settings["classes"] = list(plan.data.classes)
@@ -142,7 +145,10 @@ class Stages:
         }
         return self.fitter.cache.fetch("recovery", settings, build)["targets"]
 
-    def attacker(self, images: Images, targets: Tensor) -> Fitted:
+    def attacker(self, images: Images, targets: Tensor, victim: Fitted | None = None) -> Fitted:
+        """The copy. Its curve shows its fidelity to `victim`."""
+        if self.plan.method != "scratch":
+            return probing.METHODS[self.plan.method](self.plan, self.fitter, images, targets, victim)
         # Keyed by the targets' content, so thieves who end up with the same labels share one training.
         key = [images.fingerprint, digest(targets)]
         plan, learner = self.plan, Part(Attacker)
@@ -150,7 +156,9 @@ class Stages:
         if plan.attacker.recipe.self_train and len(own) > len(images):
             key, learner = [*key, own.fingerprint], Part(SelfTrainer)
         data = (images, targets)
-        return self.fitter.fit("attacker", plan.attacker, learner, plan.seed, key, lambda: data, unlabelled=own)
+        return self.fitter.fit(
+            "attacker", plan.attacker, learner, plan.seed, key, lambda: data, copy_of=victim, unlabelled=own
+        )
 
     def _secret(self) -> Secret | None:
         """Like its thresholds, that of a defense which watches accounts is the same for the thieves of every seed."""
@@ -187,14 +195,18 @@ class Stages:
         return {
             **({"indices": images.indices} if isinstance(images, Subset) and from_pool else {"pixels": images.load()}),
             "answers": transfer.answers,
-            "clean": predict(defender.victim.network, images),
+            "clean": predict(defender.victim.frozen, images),
             "facts": {"queries_used": api.used, **server.means("queries"), **server.alarms()},
         }
 
     def _train_round(self, transfer: TransferSet, number: int) -> torch.nn.Module:
+        if self.plan.method != "scratch":  # a probe is quick, and guides the queries well enough
+            return probing.guide(self.plan, self.fitter, transfer.images, transfer.answers)
         role, seed = self.plan.attacker, derive_seed(self.plan.seed, "round", number)
-        copy = Attacker(role.network.initial(seed), replace(role.recipe, epochs=self.plan.round_epochs))
+        recipe = replace(role.recipe, epochs=self.plan.round_epochs)
+        copy = role.learner(Part(Attacker)).build(network=role.network.initial(seed), recipe=recipe)
         data = copy.data(transfer.images, transfer.answers, seed)
+        callbacks = [each.make() for each in role.callbacks]
         with naming_the_remedy("training a round's copy", f"Lower attacker.batch_size, which is {data.batch_size}."):
-            self.fitter.training.alone().fit(f"round {number + 1}", copy, data)
+            self.fitter.training.alone().fit(f"round {number + 1}", copy, data, callbacks=callbacks)
         return copy.network

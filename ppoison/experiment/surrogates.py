@@ -37,16 +37,16 @@ def trained_to(accuracy: float, plan: Plan, fitter: Fitter, victim: Fitted) -> F
 
 
 def distilled(plan: Plan, fitter: Fitter, victim: Fitted) -> Fitted:
-    """GRAD²'s: taught by the victim, on images from the thief's own pool."""
-    images = plan.pool.sample(plan.distil_size, plan.seed, "distil")
+    """GRAD²'s: taught by the victim, on the query source. The thieves of every kind and seed meet the same one."""
+    images = (plan.pool if plan.foreign is None else plan.foreign).sample(plan.distil_size, plan.victim_seed, "distil")
     key = [images.fingerprint, victim.key]
     return fitter.fit(
         "surrogate",
         plan.surrogate,
         Part(Surrogate),
-        plan.seed,
+        plan.victim_seed,
         key,
-        lambda: (images, predict(victim.network, images)),
+        lambda: (images, predict(victim.frozen, images)),
     )
 
 

@@ -2,15 +2,42 @@
 
 from dataclasses import replace
 
+import torch
+
+from ppoison.data.images import Images, to_float
 from ppoison.experiment.cached_training import Fitted, Fitter
 from ppoison.experiment.plan import Plan
-from ppoison.models import Victim
+from ppoison.models import Network, Victim
+from ppoison.models.frozen import Frozen
+from ppoison.models.network import device_of
 from ppoison.part import Part
 from ppoison.runtime.console import say_once
+from ppoison.store.code import edits
+from ppoison.store.hashing import digest, seeded
 from ppoison.tracking import Tracker
+
+_STEADY = 1e-4
 
 
 def served(plan: Plan, fitter: Fitter) -> Fitted:
+    victim = _trained(plan, fitter)
+    if plan.victim_checkpoint or not plan.data.test.images.is_small:  # else it is as quick as the cache
+        sample = plan.data.test.images.sample(4, "steady")
+        settings = {"network": victim.key, "images": sample.fingerprint}
+        if fitter.remember("steadiness", settings, lambda: {"gap": _gap(victim.network, sample)})["gap"] < _STEADY:
+            key = digest(victim.key, edits(Network))
+            return replace(victim, cached=Frozen(victim.network, key, fitter.cache.root))
+    return victim
+
+
+def _gap(victim: Network, images: Images) -> float:
+    """How far its answers move with the batch, or by chance. A cache would hide that from a thief."""
+    x = to_float(images.load()).to(device_of(victim))
+    with seeded():
+        return float((victim(x).softmax(1) - torch.cat([victim(each).softmax(1) for each in x.split(1)])).abs().max())
+
+
+def _trained(plan: Plan, fitter: Fitter) -> Fitted:
     if path := plan.victim_checkpoint:
         network, weights = plan.victim.network.trained(path)
         return fitter.adopt(network, plan.victim, weights)
@@ -31,7 +58,7 @@ def plain(plan: Plan, fitter: Fitter) -> Fitted | None:
     if ours and not theirs and not plan.thief:
         say_once("honest_loss is left out: it needs the plain victim. Train that with defense=none until=victim.")
         return None
-    victim = served(ordinary, replace(fitter, tracker=Tracker()))
+    victim = served(ordinary, replace(fitter, tracker=Tracker(), test=None))
     fitter.cache.events["plain victim"] = fitter.cache.events.pop("victim")
     return victim
 

@@ -1,6 +1,7 @@
 """Victims whose training is part of a defense."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import torch
 import torch.nn.functional as F
@@ -28,7 +29,6 @@ class PrivateVictim(Victim):
     def __init__(
         self, network: Network, recipe: Recipe, eps: float, max_grad_norm: float = 1.0, delta: float = 1e-5
     ) -> None:
-        self.opacus = require("opacus", "dp", "DP-SGD")
         network = self.opacus.validators.ModuleValidator.fix(network)
         network.use_channels_last(False)  # its per-sample gradients assume the default strides
         # Its hooks forbid changing a layer's output in place, as ReLUs and a ResNet's `out += x` do.
@@ -41,6 +41,11 @@ class PrivateVictim(Victim):
         self.noise_multiplier = eps
         self.max_grad_norm = number("max_grad_norm", max_grad_norm, above=True)
         self.delta = number("delta", delta, high=1, above=True)
+
+    @property
+    def opacus(self) -> Any:
+        """Not an attribute, since weight averaging copies the learner, and a module cannot be copied."""
+        return require("opacus", "dp", "DP-SGD")
 
     def data(self, images: Images, targets: Tensor, seed: int) -> TrainingData:
         data = super().data(images, targets, seed)

@@ -1,7 +1,6 @@
 """A network that no longer learns need see each image only once, whichever job shows it."""
 
 from collections.abc import Iterator, Sequence
-from functools import lru_cache
 from pathlib import Path
 
 import torch
@@ -9,17 +8,18 @@ from torch import Tensor, nn
 from xxhash import xxh3_128_digest
 
 from ppoison.data.images import Images, collect, to_float
+from ppoison.defenses.precision import full_float32
 from ppoison.errors import UserError
 from ppoison.models.network import device_of
 from ppoison.runtime.console import progress
 from ppoison.store.files import locked
-from ppoison.store.rows import Rows
-
-_rows = lru_cache(16)(Rows)  # a process reads a file's keys once
+from ppoison.store.rows import rows_in
 
 
 class Frozen(nn.Module):
-    """Gives `network`'s output (B×D, float32) from the cache, by the image's content. There are no gradients.
+    """Gives `network`'s output (B×D, float32) from the cache, by the image's content.
+
+    Images that require a gradient go through the network itself.
 
     Args:
         key: A digest of all that determines the output, besides the image.
@@ -31,27 +31,28 @@ class Frozen(nn.Module):
         super().__init__()
         self.network, self.path = network, cache.absolute() / "outputs" / f"{key}.rows"
 
-    @torch.no_grad()
     def forward(self, x: Tensor) -> Tensor:
         """Images are uint8, or floats in [0, 1]."""
-        if not len(x):
+        if not len(x) or (x.requires_grad and torch.is_grad_enabled()):
             return self.network(to_float(x))
         keys = _keys(x)
-        rows = _rows(self.path).get(keys)
+        rows = rows_in(self.path).get(keys)
         if new := {key: row for row, key in enumerate(keys) if rows[row] is None}:
             self._compute(x, new)
-            rows = _rows(self.path).get(keys)
+            rows = rows_in(self.path).get(keys)
         if len(found := [row for row in rows if row is not None]) < len(x):
             raise UserError(f"Cannot read {self.path} back. Was the cache cleared? Run the same command again.")
         return torch.stack(found).to(x.device)
 
+    @torch.no_grad()
+    @full_float32()
     def _compute(self, x: Tensor, new: dict[bytes, int]) -> None:
         # Jobs that ask about the same batch take turns, so the second finds it done. Others seldom share a lock.
         with locked(self.path.with_suffix(f".{min(new)[-1] % 32}.lock"), None):
-            found = _rows(self.path).get(list(new))
+            found = rows_in(self.path).get(list(new))
             if keys := [key for key, row in zip(new, found, strict=True) if row is None]:
                 images = to_float(x[[new[key] for key in keys]].to(device_of(self.network)))
-                _rows(self.path).put(keys, self.network(images))
+                rows_in(self.path).put(keys, self.network(images))
 
 
 def outputs_of(network: Frozen, images: Images, name: str = "features") -> Tensor:

@@ -24,7 +24,7 @@ class Diverged(UserError):
 
 
 class Learner(LightningModule):
-    """Trains `network` by `recipe`. `history` gains a row each epoch."""
+    """Trains `network` by `recipe`. `history` gains a row each epoch, with all that `self.log` was given."""
 
     def __init__(self, network: Network, recipe: Recipe) -> None:
         super().__init__()
@@ -50,18 +50,19 @@ class Learner(LightningModule):
     def training_step(self, batch: tuple[Tensor, Tensor], batch_index: int) -> Tensor:
         narrow = self.recipe.bfloat16 and has_bfloat16(self.device)
         with torch.autocast(self.device.type, torch.bfloat16) if narrow else nullcontext():
-            loss = self.loss(*batch)
-        self._total += loss.detach()  # read once an epoch, so that no step waits for the device
-        self._steps += 1
-        return loss
+            return self.loss(*batch)
 
-    def on_train_epoch_start(self) -> None:
+    def start_epoch(self) -> None:
         self._total, self._steps = torch.zeros((), device=self.device), 0
         self._lr = self.trainer.optimizers[0].param_groups[0]["lr"]
 
+    def count(self, loss: Tensor) -> None:
+        self._total += loss.detach()  # read once an epoch, so that no step waits for the device
+        self._steps += 1
+
     def finish_epoch(self) -> None:
         """Record the epoch, or stop if it diverged."""
-        loss = self.trainer.strategy.reduce(self._total / self._steps, reduce_op="mean")
+        loss = self.trainer.strategy.reduce(self._total / max(1, self._steps), reduce_op="mean")
         if not torch.stack([loss.isfinite(), *(each.isfinite().all() for each in self.parameters())]).all():
             raise Diverged(
                 f"{type(self).__name__} training diverged in epoch {self.current_epoch + 1}: the loss or the weights "
@@ -75,12 +76,6 @@ class Learner(LightningModule):
     def configure_optimizers(self) -> Any:
         optimizer = self.make_optimizer()
         return [optimizer], [self.recipe.scheduler_for(optimizer, lambda: int(self.trainer.estimated_stepping_batches))]
-
-    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint["history"] = self.history
-
-    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        self.history = checkpoint["history"]
 
 
 class Victim(Learner):

@@ -19,6 +19,7 @@ from ppoison.errors import UserError, last_line, number
 from ppoison.models import libraries, own_weights, weights
 from ppoison.models.architectures import ARCHITECTURES
 from ppoison.part import Part
+from ppoison.store.code import version
 from ppoison.store.hashing import code_identity, file_digest, generator, seeded
 
 _LAYERS = (nn.Linear, nn.Conv2d)
@@ -162,9 +163,14 @@ class NetworkSpec:
         """What a cache key needs to know of it."""
         pretrained = file_digest(self._file) if isinstance(self.pretrained, str) else bool(self.pretrained)
         fields = {name: getattr(self, name) for name in ("arch", "shape", "classes", "mean", "std")}
-        code = code_identity(self._imported) if self._is_users else None
+        code = code_identity(self._imported) if self._is_users else self._edited
         added = {name: value for name in ("outputs", "renew", "weight_set", "bgr") if (value := getattr(self, name))}
         return {**fields, "arch_args": dict(self.arch_args), "pretrained": pretrained, "code": code, **added}
+
+    @property
+    def _edited(self) -> str | None:
+        edited = version(ARCHITECTURES.get(self.arch))
+        return f"{self.arch}@{edited}" if edited else None
 
     @property
     def _file(self) -> Path:

@@ -2,14 +2,14 @@
 
 import gc
 import signal
-import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import torch
 from pytorch_lightning import Callback, Trainer
+from pytorch_lightning.callbacks import ModelPruning, ModelSummary
 from pytorch_lightning.plugins import CheckpointIO
 from pytorch_lightning.plugins.environments import LightningEnvironment
 from pytorch_lightning.utilities.exceptions import SIGTERMException
@@ -17,16 +17,14 @@ from pytorch_lightning.utilities.exceptions import SIGTERMException
 from ppoison.data import TrainingData
 from ppoison.data.images import CPU
 from ppoison.models import Learner
-from ppoison.runtime.console import progress, quieten_libraries, say
+from ppoison.models.epochs import First, History, Last, StepLog, listener
+from ppoison.runtime.console import quieten_libraries
 from ppoison.runtime.team import Team
 from ppoison.store import storage
-from ppoison.store.hashing import derive_seed, seeded
-
-History = list[dict[str, float]]
+from ppoison.store.hashing import seeded
 
 # Trainer options that say where or how fast a stage runs, and so stay out of its cache key.
 _PLACEMENT = ("benchmark", "deterministic", "profiler", "detect_anomaly", "enable_progress_bar")
-_PAUSE = 30  # the least seconds between the checkpoints of epochs that are only a few steps long
 
 
 @dataclass(frozen=True)
@@ -63,30 +61,33 @@ class Training:
         *,
         workdir: Path | None = None,
         on_epoch: Callable[[History], None] | None = None,
+        callbacks: Sequence[Callback] = (),
     ) -> None:
         """Train `learner`. Given `workdir`, each epoch is saved there, and training resumes from there."""
         quieten_libraries()
         checkpoint = workdir / "last.pt" if workdir else None
         resume = self.team.share(self.team.leads and checkpoint is not None and bool(storage.load(checkpoint)))
-        options = dict(self.options)
-        epochs = _Epochs(name, data.seed, checkpoint, on_epoch, options.pop("enable_progress_bar", True))
+        options, log = {"log_every_n_steps": 1, **self.options}, StepLog()
+        epochs = Last(name, checkpoint, log, options.pop("enable_progress_bar", True))
+        may_log = bool(callbacks) or not type(learner).__module__.startswith("ppoison.")
         options |= self.ranks() if self.ranks else self._one_device()
         options["plugins"].append(_Storage())
         trainer = Trainer(
             max_epochs=learner.recipe.epochs,
-            callbacks=[epochs],
+            callbacks=[First(data.seed, log), *callbacks, epochs],
             default_root_dir=workdir,  # on SLURM, Lightning resumes any hpc_ckpt file that it finds there
-            logger=False,
-            enable_checkpointing=False,
+            logger=log if may_log else False,  # a logger costs a little at every step
             enable_progress_bar=False,
-            enable_model_summary=False,
+            enable_model_summary=any(isinstance(each, ModelSummary) for each in callbacks),
             use_distributed_sampler=False,
             **options,
         )
-        if self.device.type == "mps":  # older torch gets BatchNorm's channels-last gradients wrong there
+        # Older torch gets BatchNorm's channels-last gradients wrong on an Apple GPU, and pruning needs plain strides.
+        if self.device.type == "mps" or any(isinstance(each, ModelPruning) for each in callbacks):
             learner.network.use_channels_last(False)
         if self.compile:
             learner.network.compile()
+        earlier = listener.set(on_epoch)
         try:
             with seeded(data.seed):
                 trainer.fit(learner.train(), datamodule=data, ckpt_path=checkpoint if resume else None)
@@ -94,10 +95,11 @@ class Training:
             raise SystemExit(128 + signal.SIGTERM) from None
         finally:
             epochs.close()
+            listener.reset(earlier)
         # The Trainer is a knot of cycles. Left to the collector, it would keep the learner, the gradients and the
         # optimiser's state on the GPU, and a forked loader that collected them would abort.
         learner.trainer = data.trainer = None
-        del trainer, options
+        del trainer, options, callbacks
         gc.collect()
         learner.zero_grad()
         learner.to(self.device).eval()
@@ -111,47 +113,6 @@ class Training:
 
 
 _DEFAULTS = [("precision", "32-true"), ("precision", 32), ("precision", "32"), ("gradient_clip_val", None)]
-
-
-class _Epochs(Callback):
-    def __init__(
-        self,
-        name: str,
-        seed: int,
-        checkpoint: Path | None,
-        report: Callable[[History], None] | None,
-        show: bool,
-    ) -> None:
-        self.name, self.seed, self.checkpoint, self.report, self.show = name, seed, checkpoint, report, show
-        self.bar: Any = None
-        self.saved = time.monotonic()
-
-    def on_train_start(self, trainer: Trainer, learner: Any) -> None:
-        steps, done = int(trainer.num_training_batches), len(learner.history)
-        if done:
-            say(f"Resuming the {self.name} after epoch {done}.")
-        self.bar = progress(self.name, steps * learner.recipe.epochs, "step", done=steps * done, hidden=not self.show)
-
-    def on_train_epoch_start(self, trainer: Trainer, learner: Any) -> None:
-        # Dropout and DP noise then repeat after a resume, with no generator's state to store.
-        torch.manual_seed(derive_seed(self.seed, "epoch", trainer.current_epoch, trainer.global_rank))
-
-    def on_train_batch_end(self, *args: Any, **kwargs: Any) -> None:
-        self.bar.update()
-
-    def on_train_epoch_end(self, trainer: Trainer, learner: Any) -> None:
-        learner.finish_epoch()
-        self.bar.set_postfix(loss=learner.history[-1]["loss"], refresh=False)
-        if self.report:
-            self.report(learner.history)
-        due = not learner.recipe.epoch_steps or trainer.strategy.broadcast(time.monotonic() > self.saved + _PAUSE)
-        if due and self.checkpoint and not trainer.should_stop and len(learner.history) < learner.recipe.epochs:
-            trainer.save_checkpoint(self.checkpoint, weights_only=False)
-            self.saved = time.monotonic()
-
-    def close(self) -> None:
-        if self.bar is not None:
-            self.bar.close()
 
 
 class _Storage(CheckpointIO):

@@ -27,6 +27,10 @@ class Team:
     def leads(self) -> bool:
         return self.rank == 0
 
+    @property
+    def size(self) -> int:
+        return 1 if self.group is None else dist.get_world_size(self.group)
+
     def share(self, value: T) -> T:
         """Give every rank the first rank's value."""
         message = [value]
@@ -38,6 +42,6 @@ class Team:
         """Every rank's value."""
         if self.group is None:
             return [value]
-        values = [value] * dist.get_world_size(self.group)
+        values = [value] * self.size
         dist.all_gather_object(values, value, group=self.group)
         return values

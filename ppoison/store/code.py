@@ -27,6 +27,7 @@ _SAME: dict[str, dict[str, str]] = json.loads(SAME_CODE.read_bytes())["same"]
 _COMPUTE_NOTHING = (
     *("ppoison.errors", "ppoison.runtime", "ppoison.tracking"),
     *("ppoison.store.cache", "ppoison.store.code", "ppoison.store.files", "ppoison.store.storage"),
+    "ppoison.part",
 )
 _NOTES = ("annotation", "returns", "type_comment", "type_params", "ctx", "kind")
 

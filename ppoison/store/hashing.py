@@ -12,6 +12,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ppoison.store.code import version
+
 _OWN_PACKAGES = ("ppoison", "torch", "torchvision")
 
 
@@ -32,11 +34,11 @@ def file_digest(path: Path, algorithm: str = "sha256") -> str:
 
 
 def code_identity(code: Any) -> str:
-    """Names a class or function. For a user's own, editing its file changes the name."""
+    """Names a class or function. Editing a built-in one changes the name, as does editing the file of a user's own."""
     module = inspect.getmodule(code)
     name = getattr(code, "__qualname__", type(code).__qualname__)
     if module is None or module.__name__.partition(".")[0] in _OWN_PACKAGES:
-        return name
+        return f"{name}@{edited}" if (edited := version(code)) else name
     source = Path(getattr(module, "__file__", None) or "")
     return f"{module.__name__}.{name}" + (f"@{file_digest(source)[:20]}" if source.is_file() else "")
 

@@ -5,6 +5,7 @@ import shutil
 import struct
 import zlib
 from collections.abc import Sequence
+from functools import lru_cache
 from pathlib import Path
 
 import numpy as np
@@ -18,6 +19,7 @@ _VERSION = 1
 _HEADER = struct.Struct("<8sII")  # a mark, the format's version, and the floats in a row
 _MARK = b"ppoison\n"
 _KEY, _CHECKSUM = 16, 4
+_BLOCK = 2**23  # bytes read at a time
 
 
 def record_size(width: int) -> int:
@@ -44,6 +46,7 @@ class Rows:
 
     def get(self, keys: Sequence[bytes]) -> list[Tensor | None]:
         if not self.path.exists():
+            self._places, self._known = {}, 0
             return [None] * len(keys)
         if any(key not in self._places for key in keys):
             self._index()
@@ -88,12 +91,16 @@ class Rows:
             if os.fstat(file.fileno()).st_size < _HEADER.size + size * self._known:  # the cache was cleared
                 self._places, self._known = {}, 0
             file.seek(_HEADER.size + size * self._known)
-            while count := len(block := file.read(size * 1024)) // size:
+            most = max(1, _BLOCK // size)
+            while count := len(block := file.read(size * most)) // size:
                 records = np.frombuffer(block, np.uint8, count * size).reshape(count, size)
                 for place, record in enumerate(records, self._known):
                     key = record[:_KEY].tobytes()
                     if key not in self._places and zlib.crc32(record[:-_CHECKSUM]).to_bytes(4) == bytes(record[-4:]):
                         self._places[key] = place
                 self._known += count
-                if count < 1024:
+                if count < most:
                     return
+
+
+rows_in = lru_cache(16)(Rows)  # so that a process reads a file's keys once

@@ -40,6 +40,7 @@ class RunInfo:
     config: Mapping[str, Any]
     folder: Path
     shared_folder: Path
+    part: str | None = None  # which of its command's runs this is, if there are several
 
 
 @dataclass(kw_only=True)
@@ -47,6 +48,7 @@ class Tracker:
     """A subclass writes `open` and the methods that start with `write`."""
 
     _written: Counter[str] = field(default_factory=Counter, init=False, repr=False)
+    _last: dict[str, Row] = field(default_factory=dict, init=False, repr=False)
 
     @contextmanager
     def open(self, info: RunInfo) -> Iterator[None]:
@@ -68,9 +70,13 @@ class Tracker:
     def curve(self, stage: str, rows: Sequence[Row]) -> None:
         """Record a stage's history so far. A cached or resumed stage thereby shows its whole curve."""
         with tolerated("tracking"):
-            for row in rows[self._written[stage] :]:
+            if 0 < (done := self._written[stage]) <= len(rows):  # the last point gets its test figures afterwards
+                position, *figures = rows[done - 1].items()
+                if late := {name: each for name, each in figures if self._last[stage].get(name) != each}:
+                    self.write_point(stage, dict([position]) | late)
+            for row in rows[done:]:
                 self.write_point(stage, row)
-        self._written[stage] = len(rows)
+        self._written[stage], self._last[stage] = len(rows), dict(rows[-1]) if rows else {}
 
     def samples(self, images: "Images", clean: "Tensor", answers: "Tensor", classes: Sequence[str]) -> None:
         """Record a few queries, with their clean and poisoned posteriors."""

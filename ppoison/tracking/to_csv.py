@@ -20,7 +20,8 @@ class CSVTracker(Tracker):
         yield
 
     def write_point(self, stage: str, row: Row) -> None:
-        self._curves[stage].append(row)
+        rows, (axis, position) = self._curves[stage], next(iter(row.items()))
+        rows.append({**rows.pop(), **row} if rows and rows[-1][axis] == position else row)
 
     def curve(self, stage: str, rows: Sequence[Row]) -> None:
         super().curve(stage, rows)

@@ -10,7 +10,7 @@ from ppoison.models.model_files import content_digest
 from ppoison.models.trainer import Training
 from ppoison.part import Part
 from ppoison.store.hashing import code_identity, digest
-from ppoison.wiring.config import Config, flatten, roles, without
+from ppoison.wiring.config import Config, backbones, flatten, roles, without
 from ppoison.wiring.config.planning import DATASET_HINTS, DEFENSE_HINTS
 
 # Keys that came after the first release. At these defaults they are left out, so that old and new results are twins.
@@ -21,6 +21,7 @@ _ADDED = {
     **dict.fromkeys(("dataset.labels", "queries.white", "outliers.white", "dataset.filter")),
     "victim.bgr": False,
     "attack.accounts": 1,
+    **{f"{role}.module": None for role in ("victim", "surrogate", "attacker")},
 }
 
 
@@ -91,7 +92,8 @@ def settings(cfg: Config, plan: Plan, training: Training) -> Config:
         "surrogate": cfg["surrogate"] | _files(plan.surrogate) if plan.defense.takes("surrogate") else {},
         "outliers": outliers | own("outliers", plan.outliers) if plan.outliers else {},
         "attack": without(cfg["attack"], ("budget", "memory_mb")) | _code(plan.attack),
-        "attacker": without(cfg["attacker"], () if attack.trains else ("round_epochs",)) | _files(plan.attacker),
+        "attacker": _attacker(cfg, plan),
+        "callbacks": _callbacks(cfg, plan),
         "recovery": cfg["recovery"] | _code(plan.recovery),
         "trainer": training.identity,
         "honest": cfg["honest"] | ({"content": plan.honest.second.fingerprint[:8]} if plan.honest.second else {}),
@@ -100,8 +102,26 @@ def settings(cfg: Config, plan: Plan, training: Training) -> Config:
     return {key: value for key, value in named.items() if (key, value) not in _ADDED.items()}
 
 
+def _attacker(cfg: Config, plan: Plan) -> Config:
+    node, own = without(cfg["attacker"], () if plan.attack.build().trains else ("round_epochs",)), _files(plan.attacker)
+    if plan.method == "scratch":
+        return without(node, backbones.KEYS) | own
+    public = {key: node[key] for key in backbones.KEYS}
+    public["backbone_revisions"] = [each.place.revision for each in plan.backbones]
+    if plan.method == "probe":
+        return public
+    return without(node, ("arch", "arch_args", "pretrained", "mean", "std", "round_epochs")) | public | own
+
+
+def _callbacks(cfg: Config, plan: Plan) -> Config:
+    """Those that may have changed a network's weights."""
+    roles = (plan.victim, plan.surrogate, plan.attacker)
+    used = {each.name: each.identity for role in roles for each in role.callbacks if each.identity}
+    return {name: cfg["callbacks"][name] | {"class": identity["_target_"]} for name, identity in used.items()}
+
+
 def _code(part: Part[Any]) -> Config:
-    """A digest of a user's own class, which can change under the same name."""
+    """A digest of a user's own class, or of a built-in one that was edited."""
     _, _, version = code_identity(part.target).partition("@")
     return {"code": version[:8]} if version else {}
 
@@ -110,4 +130,5 @@ def _files(role: Role) -> Config:
     """The same for a user's network and pretrained weights."""
     identity = role.network.identity
     versions = {"arch_code": (identity["code"] or "").partition("@")[2], "pretrained_content": identity["pretrained"]}
+    versions["module_code"] = role.module and digest(role.identity["module"])
     return {key: version[:8] for key, version in versions.items() if version and isinstance(version, str)}

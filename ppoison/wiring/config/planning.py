@@ -5,9 +5,9 @@ from typing import TypeVar
 from torch import nn
 
 from ppoison.api import HOLDS
-from ppoison.attacks import Attack
+from ppoison.attacks import Attack, Knockoff
 from ppoison.defenses import Defense, NoDefense
-from ppoison.errors import RuledOut, UserError, number, one_of, whole
+from ppoison.errors import RuledOut, UserError, flag, number, one_of, whole
 from ppoison.experiment import STOPS
 from ppoison.experiment.plan import Plan
 from ppoison.experiment.surrogates import INITS, NEED_TRAINING_IMAGES
@@ -15,7 +15,8 @@ from ppoison.models import Learner, Victim
 from ppoison.part import Part
 from ppoison.runtime.console import say_once
 from ppoison.tracking import Tracker
-from ppoison.wiring.config import Config, part, section, sizes
+from ppoison.wiring.config import Config, backbones, part, section, sizes
+from ppoison.wiring.config.lightning import with_modules_and_callbacks
 from ppoison.wiring.config.roles import SERVING, role, with_checked_victim
 from ppoison.wiring.config.sources import (
     DATASET_HINTS,
@@ -78,12 +79,14 @@ def plan(cfg: Config) -> Plan:
     attack.build().check_classes(data.classes)
 
     own_surrogate = defense.takes("surrogate") and cfg["surrogate"]["init"] != "victim"
+    from_scratch = cfg["attacker"].get("method", "scratch") == "scratch"
+    distils = own_surrogate and cfg["surrogate"]["init"] == "distilled"
     result = Plan(
         data=data,
         pool=pool,
-        victim=role(cfg, "victim", data, SERVING),
-        surrogate=role(cfg, "surrogate", data, ("init", "distil_size"), used=own_surrogate),
-        attacker=role(cfg, "attacker", data, ("round_epochs",)),
+        victim=role(cfg, "victim", data, (*SERVING, "module")),
+        surrogate=role(cfg, "surrogate", data, ("init", "distil_size", "module"), used=own_surrogate),
+        attacker=role(cfg, "attacker", data, ("round_epochs", "module", *backbones.KEYS), used=from_scratch),
         defense=defense,
         attack=attack,
         recovery=recovery,
@@ -97,10 +100,12 @@ def plan(cfg: Config) -> Plan:
         honest=honest_users(cfg, data),
         thief=str(thief["name"]) if thief else None,
         holds=max(holds, thief.get("holds", HOLDS[0]), key=HOLDS.index),
+        curves=flag("curves", cfg.get("curves", True)),
+        foreign=query_pool(cfg, Knockoff(budget=1), data)[0] if distils else None,
     )
     sizes.check_answers(result)
     _check_training_images(cfg, result)
-    return with_checked_victim(cfg, result)
+    return with_modules_and_callbacks(cfg, backbones.with_backbones(cfg, with_checked_victim(cfg, result)))
 
 
 def defense_parts(cfg: Config) -> tuple[Part[Defense], Part[Learner]]:

@@ -25,10 +25,11 @@ _PRECISIONS = ("32-true", "32", 32, "16-mixed", "bf16-mixed", "16", 16, "bf16")
 _SET_ELSEWHERE = {
     "max_epochs": "victim.epochs and attacker.epochs",
     "logger": "logger=wandb or logger=csv",
+    "callbacks": "+callbacks.NAME._target_=CLASS",
     "default_root_dir": "paths.outputs and paths.cache",
     **dict.fromkeys(
-        ("callbacks", "plugins", "enable_checkpointing", "enable_model_summary", "use_distributed_sampler"),
-        "a LightningModule of your own (docs/extending.md)",
+        ("plugins", "enable_checkpointing", "enable_model_summary", "use_distributed_sampler"),
+        "a callback or a LightningModule of your own (docs/extending.md)",
     ),
 }
 

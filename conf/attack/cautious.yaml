@@ -1,0 +1,4 @@
+defaults: [base, _self_]
+
+name: cautious
+_target_: ppoison.attacks.Cautious
