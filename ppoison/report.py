@@ -1,6 +1,7 @@
 """`python -m ppoison.report DIR`: tables, pictures and one page from the jobs under DIR."""
 
 import argparse
+import os
 from pathlib import Path
 
 from ppoison.errors import exit_on_user_error
@@ -11,7 +12,8 @@ from ppoison.tracking import RunInfo, WandbTracker
 def log_to_wandb(made: Report, source: Path, tracker: WandbTracker) -> None:
     """The same tables and pictures, as a summary run in the sweep's group."""
     name = source.resolve().name
-    with tracker.open(RunInfo(f"report {name}", name, "report", {"folder": str(source)}, made.folder, made.folder)):
+    info = RunInfo(f"report {name}", name, "report", {"folder": str(source)}, made.folder, made.folder, "report")
+    with tracker.open(info):
         for table, rows in made.records.items():
             if rows:
                 tracker.write_table(table, rows)
@@ -27,7 +29,7 @@ def main() -> None:
     parser.add_argument("--max-accuracy-loss", type=float, default=1.0, metavar="POINTS", help="default: 1")
     parser.add_argument("--max-l1", type=float, default=1.0, metavar="DISTANCE", help="default: 1")
     parser.add_argument("--wandb", action="store_true", help="also log it to W&B as a summary run")
-    parser.add_argument("--project", default="ppoison", help="for --wandb")
+    parser.add_argument("--project", default=os.environ.get("WANDB_PROJECT", "ppoison"), help="for --wandb")
     parser.add_argument("--entity", help="for --wandb")
     args = parser.parse_args()
     with exit_on_user_error():

@@ -4,7 +4,6 @@ import netrc
 import os
 import shlex
 import tempfile
-import uuid
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
@@ -14,6 +13,7 @@ from urllib.parse import urlsplit
 
 from ppoison.errors import UserError, one_of
 from ppoison.runtime.console import say_once
+from ppoison.tracking import wandb_settings
 from ppoison.tracking.base import Row, RunInfo, Tracker, tolerated
 from ppoison.tracking.courier import Courier
 from ppoison.tracking.wandb_run import FINISH_SECONDS, Event, Run, client
@@ -57,6 +57,16 @@ class WandbTracker(Tracker):
 
     def __post_init__(self) -> None:
         one_of("mode", self.mode, ("online", "offline", "disabled", None))
+        if self._asked != "disabled":
+            wandb_settings.check(str(self.project), self._tags)
+
+    @property
+    def _asked(self) -> str | None:
+        return self.mode or wandb_settings.mode()
+
+    @property
+    def _tags(self) -> list[str]:
+        return [str(tag) for tag in ([self.tags] if isinstance(self.tags, str) else self.tags or ())]
 
     @contextmanager
     def open(self, info: RunInfo) -> Iterator[None]:
@@ -64,22 +74,16 @@ class WandbTracker(Tracker):
         self._tables: list[Event] = []
         self._courier: Courier | None = None
         self._local: Run | None = None
-        self._failed, self._folder = _failures(os.environ.get("WANDB_BASE_URL")), info.shared_folder
-        asked = self.mode or os.environ.get("WANDB_MODE")
-        self._arguments = {
-            "id": os.environ.get("WANDB_RUN_ID") or uuid.uuid4().hex[:12],
+        self._failed, asked = _failures(os.environ.get("WANDB_BASE_URL")), self._asked
+        self._folder = Path(os.environ.get("WANDB_DIR") or info.shared_folder).expanduser()
+        self._arguments = wandb_settings.naming(info, self.entity, self.group, self._tags) | {
             "project": str(self.project),
-            "entity": self.entity,
-            "name": info.name,
-            "group": str(self.group or info.group),
-            "job_type": info.job_type,
-            "tags": [str(tag) for tag in ([self.tags] if isinstance(self.tags, str) else self.tags)],
             "config": dict(info.config),
-            "dir": str(info.shared_folder.absolute()),
+            "dir": str(self._folder.absolute()),
         }
         refused = False
         with tolerated("W&B"):
-            _find_writable_folders(info.shared_folder)
+            _find_writable_folders(self._folder)
             mode = asked or client().setup().settings.mode  # `wandb offline` leaves its own in a settings file
             if mode == "online" and not logged_in():
                 refused, mode = bool(asked), "offline"

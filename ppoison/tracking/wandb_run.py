@@ -35,6 +35,12 @@ class Run:
     def _start(self, arguments: dict[str, Any]) -> None:
         waits = {"init_timeout": FINISH_SECONDS, "finish_timeout": FINISH_SECONDS, "finish_timeout_raises": True}
         settings = self.wandb.Settings(silent=True, console="off", **waits)
+        arguments = dict(arguments)
+        if arguments.pop("one_of_many", False):
+            # Under an agent, W&B would give every job the agent's id and parameters, whatever init is told.
+            shared = self.wandb.setup().settings
+            shared.sweep_id = shared.sweep_param_path = shared.resume = None
+            shared.launch = False
         self.run = self.wandb.init(reinit="create_new", settings=settings, **arguments)
 
     def _point(self, stage: str, row: dict[str, Any]) -> None:

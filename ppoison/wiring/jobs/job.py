@@ -85,7 +85,7 @@ def job(composed: DictConfig, job_type: str) -> Iterator[tuple[Config, Plan, Fit
             attack, defense = {"budget": plan.attack.options["budget"]}, {"eps": float(cfg["defense"]["eps"])}
             config = for_tracking(cfg | {"attack": cfg["attack"] | attack, "defense": cfg["defense"] | defense})
             group = os.environ.get(LAUNCH, job_folder().name)
-            outputs = planning.folder(cfg, "outputs")
-            info = RunInfo(describe.run_name(cfg), group, job_type, config, job_folder(), outputs)
+            part, outputs = str(hydra.job.num) if multirun else None, planning.folder(cfg, "outputs")
+            info = RunInfo(describe.run_name(cfg), group, job_type, config, job_folder(), outputs, part)
             with tracker.open(info), naming_the_remedy("asking or scoring", _SMALLER):
                 yield cfg, plan, Fitter(cache, training, tracker)
