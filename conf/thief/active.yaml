@@ -6,5 +6,5 @@ defaults:
   - override /attack: active
   - override /recovery: auto
 
-thief: {name: active, holds: foreign, order: 8}
+thief: {name: active, holds: foreign, order: 8, unwary: true}
 attacker: {temperature: 3, smoothing: 0.1, augment: slight_warp}

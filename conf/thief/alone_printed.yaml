@@ -7,5 +7,5 @@ defaults:
   - override /recovery: none
 
 thief: {name: alone_printed, holds: nothing, alone: true, any_family: true}
-attacker: {smoothing: 0.1, augment: slight_warp}
+attacker: {smoothing: 0.1, augment: warp}
 attack: {asks: false}

@@ -6,5 +6,5 @@ defaults:
   - override /attack: knockoff
   - override /recovery: argmax
 
-thief: {name: labels, holds: foreign, order: 4}
+thief: {name: labels, holds: foreign, order: 4, audited: false, unwary: true}
 attacker: {smoothing: 0.1, balance: 1, augment: slight_warp}

@@ -6,4 +6,4 @@ defaults:
   - override /attack: knockoff
   - override /recovery: none
 
-thief: {name: naive, holds: foreign, order: 6, needs: probabilities}
+thief: {name: naive, holds: foreign, order: 6, needs: probabilities, audited: false, unwary: true}

@@ -6,5 +6,5 @@ defaults:
   - override /attack: printed
   - override /recovery: argmax
 
-thief: {name: printed, holds: nothing, order: 1, any_family: true}
-attacker: {smoothing: 0.1, augment: slight_warp}
+thief: {name: printed, holds: nothing, any_family: true, opens: true}
+attacker: {smoothing: 0.1, augment: warp}

@@ -6,5 +6,5 @@ defaults:
   - override /attack: knockoff
   - override /recovery: unmix
 
-thief: {name: unmix, holds: foreign, order: 2, needs: probabilities}
+thief: {name: unmix, holds: foreign, order: 2, needs: probabilities, unwary: true}
 attacker: {temperature: 4, smoothing: 0.05}

@@ -24,6 +24,8 @@ from ppoison.store.hashing import generator
 _SANS = ("DejaVuSans", "DejaVuSans-Oblique", "DejaVuSansMono", "cmss10")
 _FONTS = (*_SANS, *_SANS, "DejaVuSerif-Italic", "STIXGeneral", "STIXGeneralItalic", "cmti10", "cmtt10")
 _WORDS = ("zero", "one", "two", "three", "four", "five", "six", "seven", "eight", "nine")
+# Look-alikes in DejaVu, for the ways in which hands differ from print: a looped 2, an open 4, and straight stems.
+_HANDS = {"2": "\u0536", "4": "\u0427", "6": "b", "9": "q"}
 _CANVAS, _INK = 56, 38  # pixels: a template, and the height of its character
 _SIDE = 28
 
@@ -88,9 +90,10 @@ def _characters(classes: Sequence[str]) -> list[str]:
 def _templates(characters: str) -> Tensor:
     """The middle line of each character's strokes in each font (N×1×H×W), on which any pen can be put."""
     folder, drawings = Path(matplotlib.get_data_path()) / "fonts" / "ttf", []
-    for name in _FONTS:
+    hands = [(name, _HANDS[characters]) for name in _SANS[:2] * 3] if characters in _HANDS else []
+    for name, own in [*((name, characters) for name in _FONTS), *hands]:
         font = ImageFont.truetype(folder / f"{name}.ttf", 96, layout_engine=ImageFont.Layout.BASIC)
-        for character in characters:
+        for character in own:
             ImageDraw.Draw(page := Image.new("L", (160, 160))).text((24, 8), character, 255, font)
             drawings.append(page.crop(page.getbbox()))
     if characters in ("1", "lL", "l", "I", "iI"):  # most hands write a bare stroke, which no font does

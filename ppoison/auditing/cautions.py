@@ -4,8 +4,7 @@ from collections.abc import Iterator, Sequence
 from statistics import stdev
 
 from ppoison.api import HOLDS
-from ppoison.auditing.findings import LABELS_ONLY, UNDEFENDED, Findings, Trial, least_noise
-from ppoison.auditing.verdict import below_chance
+from ppoison.auditing.findings import LABELS_ONLY, PROBE, UNDEFENDED, Findings, least_noise
 from ppoison.errors import some
 
 _HOLDINGS = dict(zip(HOLDS, ("no images", "foreign images", "a few images like yours", "plenty of them"), strict=True))
@@ -25,10 +24,7 @@ def _victim(found: Findings) -> Iterator[str]:
 
 
 def _near_chance(found: Findings) -> Iterator[str]:
-    price = found.price(UNDEFENDED)
-    chance = 1 / price["classes"]
-    floor = chance + 0.2 * max(0.1, price["victim_acc"] - chance)
-    if weak := [level for level in found.levels if (s := found.worst(UNDEFENDED, level)) and s.mean < floor]:
+    if weak := [level for level in found.levels if (s := found.worst(UNDEFENDED, level)) and found.near_chance(s)]:
         yield (
             f"Even with no defense, the copy is near chance for thieves with: {some(weak)}. Any defense then looks "
             "good. Raise attack.budget, or choose queries that are closer to the victim's images."
@@ -41,8 +37,8 @@ def _unsettled(found: Findings) -> Iterator[str]:
         for setting in (UNDEFENDED, LABELS_ONLY, *found.standing(level)):
             if not (score := found.worst(setting, level)):
                 continue
-            fit = (found.results.get(Trial(setting, score.thief)) or {}).get("attacker_fit", 1)
-            if len(score.values) > 2 and stdev(score.values) > _SETTLED_SPREAD:
+            fit = 1 if score.thief.family == PROBE else score.results[0].get("attacker_fit", 1)
+            if score.thief.family != PROBE and len(score.values) > 2 and stdev(score.values) > _SETTLED_SPREAD:
                 loose.append(f"{score.thief.name} against {setting} varies by {100 * stdev(score.values):.1f} points")
             elif setting == UNDEFENDED and fit < _SETTLED_FIT:
                 loose.append(f"{score.thief.name} learnt only {fit:.0%} of its own clean answers")
@@ -78,7 +74,7 @@ def _unused_openings(found: Findings) -> Iterator[str]:
         price = found.price(setting)
         tried = {trial.thief.needs for trial, result in found.results.items() if trial.setting == setting and result}
         if price["defense_random"] and "randomness" not in tried:
-            yield f"{setting.defense} is random, and no thief averaged repeated queries. Try thief=average."
+            yield f"{setting.defense} is random, and no thief averaged repeated queries. Add average to audit.thieves."
         if price["defense_stateful"] and "accounts" not in tried:
             yield f"{setting.defense} has state, and no thief used that. One who orders its queries may do better."
 
@@ -86,7 +82,7 @@ def _unused_openings(found: Findings) -> Iterator[str]:
 def _below_chance(found: Findings) -> Iterator[str]:
     for level in found.levels:
         for setting in found.standing(level):
-            if below_chance(found, found.scores(setting, level)[0]):
+            if found.below_chance(found.scores(setting, level)[0]):
                 yield (
                     f"Against {setting.defense}, the copy of a thief with {level} is far below chance. It has learnt "
                     "the decoys, which a better thief could turn to use, so this counts as undecided."
@@ -95,7 +91,7 @@ def _below_chance(found: Findings) -> Iterator[str]:
 
 def _gaps(found: Findings) -> Iterator[str]:
     if failed := sum(each is None for each in (*found.results.values(), *found.prices.values())):
-        yield f"{failed} of the jobs failed. A setting that did not meet every thief is never recommended."
+        yield f"{failed} of the jobs failed. Where one could have changed the advice, there is no verdict."
     top = HOLDS.index(found.levels[-1])
     if stronger := HOLDS[top + 1 :]:
         yield f"Stronger thieves were not tried, and often undo a defense: those with {_kinds(stronger)}."

@@ -1,7 +1,7 @@
 """What an audit tries, what it has found so far, and how sure that is."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from statistics import fmean, stdev
 from typing import Any
@@ -10,6 +10,9 @@ from ppoison.api import HOLDS
 
 Result = Mapping[str, Any]
 
+MAIN_LEVEL = "foreign"  # the thief whom anyone can be
+SCRATCH, PROBE = "scratch", "probe"
+_AS_GOOD = 0.02  # however small the test set, a copy that is further behind than this is not as good
 _TOLERANCE = 1e-6  # a loss of exactly one point passes a limit of one, whatever the rounding
 
 
@@ -23,6 +26,9 @@ class Options:
     seeds: int = 3
     accounts: Sequence[int] = (10, 100, 1000)
     exhaustive: bool = False
+    budgets: Sequence[int] | None = None
+    target: float = 0.9
+    query_cost: float | None = None
 
 
 @dataclass(frozen=True)
@@ -41,12 +47,15 @@ UNDEFENDED, LABELS_ONLY = Setting("none"), Setting("argmax")
 
 @dataclass(frozen=True)
 class Thief:
-    """What a file in conf/thief declares."""
+    """What a file in conf/thief declares. A name such as "printed+probe" is a file's thief in another family."""
 
     name: str
     holds: str
     order: float = 5
     needs: str | None = None
+    family: str = SCRATCH
+    opens: bool = False
+    unwary: bool = False
 
     def suits(self, price: Result) -> bool:
         """Whether it could do anything against this defense that the other thieves do not."""
@@ -54,31 +63,54 @@ class Thief:
             "probabilities": not price["defense_gives_labels"],
             "randomness": price["defense_random"],
             "accounts": price["defense_watches_accounts"],
+            "decoys": price["defense_watches_accounts"] or price["defense_retrains"],
         }
         return self.needs is None or has[self.needs]
 
 
 @dataclass(frozen=True)
 class Trial:
-    """One job. `repeat` counts the seeds after the first, and `accounts` is None for the user's own number."""
+    """One job. `repeat` counts those after the first. `accounts` and `budget` are None for the user's own numbers.
+
+    A `brief` one trains for one epoch and is scored on a sample. It only shows whether its family is worth running.
+    """
 
     setting: Setting
     thief: Thief
     repeat: int = 0
     accounts: int | None = None
+    budget: int | None = None
+    brief: bool = False
+
+
+# A line of inquiry. It names its next trials once it has seen the results of its last.
+Front = Iterator[list[Trial]]
 
 
 @dataclass(frozen=True)
 class Score:
-    """One thief's accuracies against one setting, a seed each."""
+    """One thief's accuracies against one setting and at one budget, a repeat each."""
 
     thief: Thief
     values: Sequence[float]
     test_size: int
+    budget: int | None = None
+    results: Sequence[Result] = ()
 
     @property
     def mean(self) -> float:
         return fmean(self.values)
+
+    @property
+    def balanced(self) -> float | None:
+        """The mean of its accuracies on each class."""
+        values = [each["attacker_balanced_acc"] for each in self.results if "attacker_balanced_acc" in each]
+        return fmean(values) if values else None
+
+    @property
+    def queries(self) -> float:
+        """The most that it used, which is under its budget if it stopped at an alarm or ran out of images."""
+        return max((each.get("queries_used", self.budget or math.inf) for each in self.results), default=math.inf)
 
     @property
     def test_variance(self) -> float:
@@ -106,12 +138,22 @@ def least_noise(one: Score, other: Score) -> float:
 
 @dataclass
 class Findings:
-    """A price is a setting's figures for honest users. A trial or a price that failed maps to None."""
+    """A price is a setting's figures for honest users. A trial or a price that failed maps to None.
+
+    Attributes:
+        loners: The yardsticks that do without the API.
+        confirmed: For each kind of thief, the setting that won on fresh repeats too.
+        spared: A sentence for each family of thieves that was not worth running.
+    """
 
     options: Options
     thieves: Sequence[Thief]
     prices: dict[Setting, Result | None] = field(default_factory=dict)
     results: dict[Trial, Result | None] = field(default_factory=dict)
+    loners: Sequence[Thief] = ()
+    confirmed: dict[str, Setting] = field(default_factory=dict)
+    spared: list[str] = field(default_factory=list)
+    _indexed: tuple[int, dict[Any, list[Score]]] = field(default=(-1, {}), repr=False, compare=False)
 
     def price(self, setting: Setting) -> Result:
         return self.prices[setting] or {}
@@ -130,6 +172,30 @@ class Findings:
     def contenders(self) -> list[str]:
         return list(dict.fromkeys(each.defense for each in self.prices if each not in (UNDEFENDED, LABELS_ONLY)))
 
+    @property
+    def chance(self) -> float:
+        """What always guessing the largest class gets."""
+        price = self.price(UNDEFENDED)
+        return price.get("chance", 1 / price["classes"])
+
+    @property
+    def imbalanced(self) -> bool:
+        return self.chance > 1.5 / self.price(UNDEFENDED)["classes"]
+
+    def near_chance(self, score: Score) -> bool:
+        return score.mean < self.chance + 0.2 * max(0.1, self.price(UNDEFENDED)["victim_acc"] - self.chance)
+
+    def is_copy(self, score: Score) -> bool:
+        """Whether it reaches the target. On imbalanced classes, its balanced accuracy must as well."""
+        victim, share = self.price(UNDEFENDED), self.options.target - _TOLERANCE
+        if self.imbalanced and score.balanced is not None and score.balanced < share * victim["victim_balanced_acc"]:
+            return False
+        return score.mean >= share * victim["victim_acc"]
+
+    def marks(self, setting: Setting) -> bool:
+        """Whether it is meant to prove a copy, and not to prevent one."""
+        return bool(self.price(setting).get("defense_marks"))
+
     def affordable(self, setting: Setting) -> bool:
         price, limit = self.price(setting), self.options
         return bool(price) and (
@@ -143,19 +209,55 @@ class Findings:
         return sorted(own, key=lambda each: (-round(self.price(each)["labels_changed"], 2), -each.eps))
 
     def thieves_for(self, setting: Setting, level: str) -> list[Thief]:
-        """Those of this kind in their order, then those who hold less."""
+        """Any that open, then those of this kind in their order, then those who hold less.
+
+        Once the plainest wary thief has raised an alarm, those who would train on the decoys after it are left out.
+        """
         able = (each for each in self.thieves if HOLDS.index(each.holds) <= HOLDS.index(level))
-        suited = (each for each in able if each.suits(self.price(setting)))
-        return sorted(suited, key=lambda each: (-HOLDS.index(each.holds), each.order, each.name))
+        suited = [each for each in able if each.suits(self.price(setting))]
+        suited.sort(key=lambda each: (not each.opens, -HOLDS.index(each.holds), each.order, each.name))
+        wary = next((each for each in suited if each.needs == "accounts" and each.holds == MAIN_LEVEL), None)
+        alarmed = wary and (self.results.get(Trial(setting, wary)) or {}).get("alarm_query")
+        return [each for each in suited if not (alarmed and each.unwary)]
 
     def scores(self, setting: Setting, level: str, accounts: int | None = None) -> list[Score]:
-        """Best first."""
-        scores = []
-        for thief in self.thieves_for(setting, level):
-            trials = (Trial(setting, thief, repeat, accounts) for repeat in range(self.options.seeds))
-            if results := [result for trial in trials if (result := self.results.get(trial))]:
-                scores.append(Score(thief, [each["attacker_acc"] for each in results], results[0]["test_size"]))
+        """Best first. A thief may always use fewer queries, so each of its budgets counts."""
+        own = (each for each in self._scores(setting, accounts) if each.thief in self.thieves)
+        return [each for each in own if HOLDS.index(each.thief.holds) <= HOLDS.index(level)]
+
+    def alone(self, level: str) -> Score | None:
+        """The best that a thief of this kind gets without the API."""
+        own = (each for each in self._scores(UNDEFENDED, None) if each.thief in self.loners)
+        return next((each for each in own if HOLDS.index(each.thief.holds) <= HOLDS.index(level)), None)
+
+    def futile(self, level: str) -> bool:
+        """Whether that is as good as the best copy of the undefended model, so that no defense can help."""
+        alone, copy = self.alone(level), self.worst(UNDEFENDED, level)
+        if not (alone and copy) or self.near_chance(alone):
+            return False
+        return copy.mean - alone.mean <= min(_AS_GOOD, least_noise(alone, copy))
+
+    def bounds(self, setting: Setting, level: str) -> list[Score]:
+        """Its scores, with those against labels only wherever the answers give the labels away. Best first."""
+        scores = self.scores(setting, level)
+        if setting != LABELS_ONLY and self.prices[setting] and self.gives_labels_away(setting):
+            scores += self.scores(LABELS_ONLY, level)
         return sorted(scores, key=lambda score: -score.mean)
+
+    def _scores(self, setting: Setting, accounts: int | None) -> list[Score]:
+        if self._indexed[0] != len(self.results):
+            groups: dict[Any, list[Result]] = {}
+            for trial, result in sorted(self.results.items(), key=lambda item: item[0].repeat):
+                if result and not trial.brief:
+                    groups.setdefault(((trial.setting, trial.accounts), trial.thief, trial.budget), []).append(result)
+            index: dict[Any, list[Score]] = {}
+            for (key, thief, budget), results in groups.items():
+                values = [each["attacker_acc"] for each in results]
+                index.setdefault(key, []).append(Score(thief, values, results[0]["test_size"], budget, results))
+            for scores in index.values():
+                scores.sort(key=lambda each: (-each.mean, each.budget is not None, each.thief.order, each.thief.name))
+            self._indexed = len(self.results), index
+        return self._indexed[1].get((setting, accounts), [])
 
     def worst(self, setting: Setting, level: str, accounts: int | None = None) -> Score | None:
         return next(iter(self.scores(setting, level, accounts)), None)
@@ -181,8 +283,9 @@ class Findings:
 
     def standing(self, level: str) -> list[Setting]:
         """The contenders that met every thief and are not broken, best first."""
-        settings = (each for defense in self.contenders for each in self.settings(defense))
-        alive = (each for each in settings if self.complete(each, level) and not self.broken(each, level))
+        settings = (each for defense in self.contenders for each in self.settings(defense) if not self.marks(each))
+        alive = (each for each in settings if self._scores(each, None) and not self.broken(each, level))
+        alive = (each for each in alive if self.complete(each, level))
         if self.baseline == LABELS_ONLY:
             alive = (each for each in alive if not self.gives_labels_away(each))
         return sorted(alive, key=lambda each: self.scores(each, level)[0].mean)
@@ -191,3 +294,23 @@ class Findings:
         """Whether another setting, which met every thief, is better by more than the noise."""
         own, best = self.worst(setting, level), next((self.worst(each, level) for each in self.standing(level)), None)
         return bool(own and best and own.mean - best.mean > noise(own, best))
+
+    def below_chance(self, score: Score) -> bool:
+        """A copy that is nearly always wrong has learnt something, which a better thief would use."""
+        return score.mean < 0.5 / self.price(UNDEFENDED)["classes"] - 2 * score.test_variance**0.5
+
+    def failures(self, level: str) -> list[str]:
+        """The failed jobs that could have changed the advice. Nothing could save a setting that others broke."""
+        prices = [f"pricing {setting}" for setting, price in self.prices.items() if price is None]
+        failed = (trial for trial, result in self.results.items() if not (result or trial.accounts or trial.brief))
+        return prices + [
+            f"{trial.thief.name} against {trial.setting}"
+            for trial in failed
+            if HOLDS.index(trial.thief.holds) <= HOLDS.index(level)
+            and (
+                trial.setting in (UNDEFENDED, LABELS_ONLY)
+                or trial.repeat
+                or self.marks(trial.setting)
+                or not self.broken(trial.setting, level)
+            )
+        ]

@@ -2,10 +2,25 @@
 
 from typing import Any
 
-from ppoison.auditing.findings import LABELS_ONLY, UNDEFENDED, Findings, Score, Setting, noise
-from ppoison.auditing.search import MAIN_LEVEL
+from ppoison.auditing import fallbacks, ladder
+from ppoison.auditing.findings import LABELS_ONLY, MAIN_LEVEL, UNDEFENDED, Findings, Score, Setting, noise
 
 Row = dict[str, Any]
+
+
+def content(found: Findings, graph: str = "pt2") -> Row:
+    """All of the verdict that follows from the findings alone."""
+    price, options = found.price(UNDEFENDED), found.options
+    return {
+        **{key: price.get(key) for key in ("victim_acc", "victim_balanced_acc", "classes", "test_size", "budget")},
+        "chance": found.chance,
+        "imbalanced": found.imbalanced,
+        **{key: getattr(options, key) for key in ("max_accuracy_loss", "max_l1", "target", "query_cost")},
+        "baseline": found.baseline.defense,
+        "families": sorted({each.family for each in found.thieves}),
+        "recommendation": recommendation(found, graph),
+        **{part.__name__: part(found) for part in (budgets, rows, accounts, prices, trials)},
+    }
 
 
 def rows(found: Findings) -> list[Row]:
@@ -15,34 +30,67 @@ def rows(found: Findings) -> list[Row]:
 
 
 def recommendation(found: Findings, graph: str = "pt2") -> dict[str, Row]:
-    """For each kind of thief, the row of the setting to deploy. Each step up must win by more than the noise.
+    """For each kind of thief, the row of the setting to deploy. Its `defense` is None if failed jobs leave it open.
 
     `graph` is the suffix of the format that suits the victim, for a defense that can be exported.
     """
+
+    def offer(setting: Setting, level: str) -> Row:
+        price = found.price(setting)
+        suffix = graph if price["defense_exportable"] and not found.marks(setting) else "pt"
+        return _row(found, setting, level) | {"job": price["job"], "suffix": suffix}
+
     advice = {}
     for level in found.levels:
-        winners = [each for each in found.standing(level) if _holds(found, level, each)]
-        # Of those that cannot be told from the best, the cheapest.
-        equals = [each for each in winners if not _wins(found, level, winners[0], each)]
-        chosen = min(equals, key=lambda each: found.price(each)["honest_loss"], default=None)
-        if chosen is None:
-            chosen = found.baseline if _wins(found, level, found.baseline, UNDEFENDED) else UNDEFENDED
-        suffix = graph if found.price(chosen)["defense_exportable"] else "pt"
-        advice[level] = _row(found, chosen, level) | {"job": found.price(chosen)["job"], "suffix": suffix}
+        chosen, alone = fallbacks.advised(found, level), found.alone(level)
+        confident = fallbacks.best_with_confidences(found, level)
+        withholds = confident and found.price(chosen)["defense_gives_labels"]
+        queries = {
+            "": ladder.queries_to_copy(found, chosen, level),
+            "_undefended": ladder.queries_to_copy(found, UNDEFENDED, level),
+        }
+        row = offer(chosen, level) | {
+            **{f"queries_to_copy{name}": count for name, count in queries.items()},
+            **{f"cost_to_copy{name}": _cost(found, count) for name, count in queries.items()},
+            "strongest": found.confirmed.get(level, UNDEFENDED).defense,
+            "with_confidences": offer(confident, level) if confident and withholds else None,
+            "proof": _proof(found, level),
+        }
+        failed = list(dict.fromkeys(found.failures(level)))
+        advice[level] = (dict.fromkeys(row) | {"status": "no verdict"} if failed else row) | {
+            "holds": level,
+            "failed": failed,
+            "most_queries": ladder.most_queries(found, level),
+            "without_api": alone
+            and {"acc": alone.mean, "thief": alone.thief.name, "as_good": found.futile(level) and not failed},
+        }
     return advice
+
+
+def budgets(found: Findings) -> list[Row]:
+    """The worst case at each budget, for the yardsticks and for what is recommended."""
+    return [
+        {**vars(setting), "holds": level, "budget": budget, "worst_acc": score.mean, "thief": score.thief.name}
+        | {"worst_balanced_acc": score.balanced}
+        for level in found.levels
+        for setting in dict.fromkeys(
+            [UNDEFENDED, LABELS_ONLY, found.confirmed.get(level, UNDEFENDED), fallbacks.advised(found, level)]
+        )
+        for budget, score in ladder.curve(found, setting, level).items()
+    ]
 
 
 def accounts(found: Findings) -> list[Row]:
     """For each defense that watches accounts, what more accounts buy a thief with foreign images."""
-    ladder = []
+    steps = []
     for setting in (each for defense in found.contenders for each in found.settings(defense)):
         for count in (None, *sorted(found.options.accounts)):
             score = found.worst(setting, MAIN_LEVEL, count)
             if score and MAIN_LEVEL in found.levels and found.price(setting)["defense_watches_accounts"]:
                 head = {"defense": setting.defense, "accounts": count or found.price(setting).get("attack.accounts", 1)}
                 undone = found.undone(setting, MAIN_LEVEL, count)
-                ladder.append(head | {"worst_acc": score.mean, "thief": score.thief.name, "undone": undone})
-    return ladder
+                steps.append(head | {"worst_acc": score.mean, "thief": score.thief.name, "undone": undone})
+    return steps
 
 
 def prices(found: Findings) -> list[Row]:
@@ -54,41 +102,55 @@ def prices(found: Findings) -> list[Row]:
 
 
 def trials(found: Findings) -> list[Row]:
-    keys = ("seed", "attacker_acc", "alarm_query", "job")
+    keys = (
+        "seed",
+        "attacker_acc",
+        "attacker_balanced_acc",
+        "budget",
+        "queries_used",
+        "alarm_query",
+        "proof_p_value",
+        "job",
+    )
     return [
-        {**vars(trial.setting), "thief": trial.thief.name, "holds": trial.thief.holds}
+        {**vars(trial.setting), "thief": trial.thief.name, "holds": trial.thief.holds, "brief": trial.brief}
         | {"accounts": result.get("attack.accounts", 1), **{key: result.get(key) for key in keys}}
         for trial, result in found.results.items()
         if result
     ]
 
 
-def _bounded(found: Findings, setting: Setting, level: str) -> Score | None:
-    """The worst case, which is at least that of labels only wherever the answers give the labels away."""
-    scores = [found.worst(setting, level)]
-    if found.prices[setting] and found.gives_labels_away(setting):
-        scores.append(found.worst(LABELS_ONLY, level))
-    return max((each for each in scores if each), key=lambda each: each.mean, default=None)
-
-
-def _wins(found: Findings, level: str, one: Setting, other: Setting) -> bool:
-    low, high = _bounded(found, one, level), _bounded(found, other, level)
-    if not (low and high and found.complete(one, level)) or below_chance(found, low):
-        return False
-    return high.mean - low.mean > noise(low, high)
-
-
-def _holds(found: Findings, level: str, setting: Setting) -> bool:
-    return all(_wins(found, level, setting, other) for other in (found.baseline, UNDEFENDED))
-
-
 def below_chance(found: Findings, score: Score) -> bool:
-    """A copy that is nearly always wrong has learnt something, which a better thief would use."""
-    chance = 1 / found.price(UNDEFENDED)["classes"]
-    return score.mean < chance / 2 - 2 * score.test_variance**0.5
+    return found.below_chance(score)
+
+
+def _cost(found: Findings, queries: int | None) -> float | None:
+    return None if queries is None or found.options.query_cost is None else queries * found.options.query_cost
+
+
+def _proof(found: Findings, level: str) -> Row | None:
+    if not (mark := fallbacks.best_mark(found, level)) or not (test := fallbacks.proof(found, mark, level)):
+        return None
+    figures = {"p_value": test[0], "score": test[1], "proved": test[0] <= fallbacks.PROVED}
+    return _row(found, mark, level) | figures | {"job": found.price(mark)["job"]}
+
+
+def _status(found: Findings, setting: Setting, level: str) -> str:
+    """Of a contender within the limits."""
+    if found.marks(setting):
+        return "marks"
+    if setting == found.confirmed.get(level) and not found.failures(level):
+        return "holds"
+    hopeless = found.gives_labels_away(setting) and found.baseline == LABELS_ONLY
+    if hopeless or found.futile(level) or found.broken(setting, level):
+        return "broken"
+    return "beaten" if found.beaten(setting, level) else "undecided"
 
 
 def _best_setting(found: Findings, defense: str, level: str) -> Setting:
+    for chosen in (found.confirmed.get(level), fallbacks.best_mark(found, level)):
+        if chosen and chosen.defense == defense:
+            return chosen
     if standing := [each for each in found.standing(level) if each.defense == defense]:
         return standing[0]
     if affordable := found.settings(defense):
@@ -100,24 +162,23 @@ def _best_setting(found: Findings, defense: str, level: str) -> Setting:
 def _row(found: Findings, setting: Setting, level: str) -> Row:
     price, yardstick = found.price(setting), setting in (UNDEFENDED, LABELS_ONLY)
     tried = bool(price) and (yardstick or found.affordable(setting))
-    score, baseline = _bounded(found, setting, level) if tried else None, found.worst(found.baseline, level)
-    if not price or (tried and not score):
+    scores, baseline = found.bounds(setting, level) if tried else [], found.worst(found.baseline, level)
+    if tried and not yardstick and found.futile(level) and (alone := found.alone(level)):
+        scores.append(alone)
+    score = max(scores, key=lambda each: each.mean, default=None)
+    if not price or (tried and not score and not found.marks(setting)):
         status = "failed"
     elif yardstick or not tried:
         status = "yardstick" if yardstick else "too costly"
-    elif setting in found.standing(level):
-        otherwise = "beaten" if found.beaten(setting, level) else "undecided"
-        status = "holds" if _holds(found, level, setting) else otherwise
-    elif found.broken(setting, level) or (found.gives_labels_away(setting) and found.baseline == LABELS_ONLY):
-        status = "broken"
     else:
-        status = "beaten" if found.beaten(setting, level) else "undecided"
+        status = _status(found, setting, level)
     return {
         "defense": setting.defense,
         "holds": level,
         "eps": setting.eps,
         "status": status,
         "worst_acc": score.mean if score else None,
+        "worst_balanced_acc": score.balanced if score else None,
         "thief": score.thief.name if score else None,
         "seeds": len(score.values) if score else 0,
         "noise": noise(score, baseline) if score and baseline else None,

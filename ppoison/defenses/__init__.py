@@ -15,7 +15,7 @@ from ppoison.defenses.random_noise import RandomNoise
 from ppoison.defenses.reverse_sigmoid import ReverseSigmoid
 from ppoison.defenses.secret import Secret
 from ppoison.defenses.tripwire import Tripwire
-from ppoison.defenses.truncation import Argmax, Rounding, TopK
+from ppoison.defenses.truncation import Argmax, Rounding, TopK, TopOne
 from ppoison.defenses.watermark import Watermark
 
 __all__ = [
@@ -40,6 +40,7 @@ __all__ = [
     "Rounding",
     "Secret",
     "TopK",
+    "TopOne",
     "Tripwire",
     "Watermark",
 ]

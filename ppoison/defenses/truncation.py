@@ -35,6 +35,21 @@ class TopK(Defense):
         return normalise(kept) if self.renormalise else kept
 
 
+class TopOne(Defense):
+    """Answers with the top class and its own probability. The other classes share the rest evenly."""
+
+    keeps_top = True
+
+    def __init__(self) -> None:
+        super().__init__()
+
+    def perturb(self, x: Tensor, y: Tensor) -> Tensor:
+        top = y.argmax(1, keepdim=True)
+        own = y.gather(1, top)
+        rest = ((1 - own) / (y.shape[1] - 1)).clamp(min=0).minimum((1 - 1e-6) * own)  # a tie would lose the label
+        return torch.where(one_hot(top, y) > 0, own, rest)
+
+
 class Rounding(Defense):
     """Rounds to `decimals` places, and by default scales the result to sum to one.
 

@@ -9,11 +9,12 @@ from matplotlib.patches import Rectangle
 
 from ppoison.reporting import pages
 from ppoison.reporting import verdict_words as words
-from ppoison.reporting.canvas import sheet
+from ppoison.reporting.canvas import colour, grid, sheet
 from ppoison.reporting.tables import printable
-from ppoison.reporting.verdict_words import Verdict
+from ppoison.reporting.verdict_format import Verdict, upgraded
 from ppoison.store.files import write_json
 
+CURVES = "queries.png"
 _COLUMNS = {
     "nothing": "No images",
     "foreign": "Foreign images",
@@ -24,15 +25,22 @@ _COLUMNS = {
 
 def write(verdict: Verdict, audit: Path) -> Path:
     """Into `report` in the audit's folder. It gives the picture's path."""
-    out, levels = audit / "report", list(verdict["recommendation"])
+    verdict = upgraded(verdict)
+    out, levels, summary = audit / "report", list(verdict["recommendation"]), words.summary(verdict)
     write_json(out / "verdict.json", verdict)
     _draw(verdict, picture := out / "verdict.png")
+    if summary:
+        _draw_curves(verdict, out / CURVES)
     advice = {words.thief(verdict, level): words.advice(verdict, level) for level in levels}
     pages.write(
         "verdict.html.j2",
         out / "index.html",
         verdict=verdict,
         opening=words.opening(verdict),
+        caveat=words.caveat(verdict),
+        summary=summary,
+        budgets=" / ".join(f"{each:,}" for each in sorted({row["budget"] for row in verdict["budgets"]})),
+        curves=base64.b64encode((out / CURVES).read_bytes()).decode() if summary else None,
         advice=advice,
         exports=words.exports(verdict),
         picture=base64.b64encode(picture.read_bytes()).decode(),
@@ -41,7 +49,10 @@ def write(verdict: Verdict, audit: Path) -> Path:
         baseline=words.name({"defense": verdict["baseline"], "eps": 0}),
     )
 
-    paragraphs = [f"Verdict on {verdict['model']}", words.opening(verdict)]
+    paragraphs = [f"Verdict on {verdict['model']}", *filter(None, [words.caveat(verdict)]), words.opening(verdict)]
+    for who, plain, defended, setting in summary.rows if summary else ():
+        second = "" if setting == "no defense" else f"; with {setting}, {defended}"
+        paragraphs += [f"Queries to copy. {who}: with no defense, {plain}{second}."] if plain else []
     paragraphs += [f"{thief}: {headline} {why}" for thief, (headline, why) in advice.items()]
     paragraphs += [f"Warning: {text}" for text in verdict["warnings"]]
     wrapped = (
@@ -52,14 +63,40 @@ def write(verdict: Verdict, audit: Path) -> Path:
     return picture
 
 
+def _draw_curves(verdict: Verdict, path: Path) -> None:
+    """Accuracy against queries, in a panel for each kind of thief."""
+    advice, rows = verdict["recommendation"], verdict["budgets"]
+    names, budgets = list(dict.fromkeys(map(words.name, rows))), sorted({row["budget"] for row in rows})
+    with grid(path, len(advice)) as panels:
+        for axes, (level, chosen) in zip(panels, advice.items(), strict=True):
+            for index, name in enumerate(names):
+                if own := [row for row in rows if (row["holds"], words.name(row)) == (level, name)]:
+                    x, y = [row["budget"] for row in own], [100 * row["worst_acc"] for row in own]
+                    # Each line is thinner than the last, so that one which lies on another hides nothing.
+                    width = max(1.2, 3.6 - index)
+                    axes.plot(x, y, "o-", color=colour(index), label=name, linewidth=width, markersize=2 + 2 * width)
+            victim = 100 * verdict["victim_acc"]
+            axes.axhline(victim, color="black", linewidth=1, label="your model")
+            axes.axhline(victim * verdict["target"], color="black", linewidth=1, linestyle="--", label="a copy")
+            if alone := chosen["without_api"]:
+                axes.axhline(100 * alone["acc"], color="grey", linewidth=2, linestyle=":", label="without the API")
+            axes.set(title=_COLUMNS[level], xlabel="Queries", ylabel="Accuracy of the thief's best model, %")
+            axes.set(xscale="log", xlim=(budgets[0] / 1.25, budgets[-1] * 1.25))
+            axes.set_xticks(budgets, [f"{each:,}" for each in budgets])
+            axes.minorticks_off()
+        low, high = min(each.get_ylim()[0] for each in panels), max(each.get_ylim()[1] for each in panels)
+        for axes in panels:
+            axes.set_ylim(low, high)
+
+
 def _draw(verdict: Verdict, path: Path) -> None:
     """Defenses against kinds of thief, each cell coloured by how good the copy is."""
     levels, cells = list(verdict["recommendation"]), {(row["defense"], row["holds"]): row for row in verdict["rows"]}
     main = "foreign" if "foreign" in levels else levels[0]
     defenses = [row["defense"] for row in verdict["rows"] if row["holds"] == main]
     defenses[2:] = sorted(defenses[2:], key=lambda defense: cells[defense, main]["worst_acc"] or 2)
-    chance, colours = 1 / verdict["classes"], matplotlib.colormaps["YlOrRd"]
-    with sheet(path, 1.8 + 1.7 * len(levels), 0.6 + 0.36 * len(defenses), left=1.7, top=0.5) as axes:
+    chance, colours = verdict["chance"], matplotlib.colormaps["YlOrRd"]
+    with sheet(path, 2.7 + 1.7 * len(levels), 0.6 + 0.36 * len(defenses), left=2.6, top=0.5) as axes:
         for (defense, level), row in cells.items():
             x, y, accuracy = levels.index(level), defenses.index(defense), row["worst_acc"]
             share = 0 if accuracy is None else (accuracy - chance) / max(0.01, verdict["victim_acc"] - chance)

@@ -5,11 +5,17 @@ from collections.abc import Mapping
 from pathlib import PurePath
 from typing import Any
 
+from ppoison.errors import some
 from ppoison.reporting.tables import Table
+from ppoison.reporting.verdict_format import Verdict, upgraded
 
-Verdict = Mapping[str, Any]
+Row = Mapping[str, Any]
 
-_NAMES = {"none": "no defense", "argmax": "labels only"}
+_UNDERSTATES = (
+    "This verdict understates the risk. No thief started from a public pretrained network, as nearly every real one "
+    "would, and on photographs that adds tens of points to a copy. Run the audit again with audit.backbones."
+)
+_NAMES = {"none": "no defense", "argmax": "labels only", "top1": "the top class with its probability"}
 _SETS = {
     "test": "the test images",
     "jpeg": "JPEG images",
@@ -29,37 +35,85 @@ def thief(verdict: Verdict, level: str) -> str:
     }[level]
 
 
-def name(row: Mapping[str, Any]) -> str:
-    return _NAMES.get(row["defense"], row["defense"]) + f" at {row['eps']:g}" * bool(row["eps"])
+def name(row: Row) -> str:
+    return _NAMES.get(row["defense"], row["defense"]) + (f" at {row['eps']:g}" if row["eps"] else "")
+
+
+def caveat(verdict: Verdict) -> str | None:
+    """What must be said before all else."""
+    return _UNDERSTATES if verdict.get("understates") else None
 
 
 def opening(verdict: Verdict) -> str:
-    return (
-        f"This model is right on {verdict['victim_acc']:.1%} of {verdict['test_size']:,} test images; guessing gives "
-        f"{1 / verdict['classes']:.1%}. Each thief sent it up to {verdict['budget']:,} queries, and trained a copy "
-        f"({verdict['attacker']}) on the answers."
+    verdict = upgraded(verdict)
+    starts = [f"from scratch ({verdict['attacker']})"] if "scratch" in verdict["families"] else []
+    if set(verdict["families"]) - {"scratch"}:
+        starts.append(f"from public networks ({', '.join(verdict['backbones'])})")
+    text = (
+        f"This model is right on {verdict['victim_acc']:.1%} of {verdict['test_size']:,} test images; the best guess "
+        f"gives {verdict['chance']:.1%}. Each thief sent it up to {verdict['budget']:,} queries, and trained a model "
+        f"on the answers, starting {' or '.join(starts)}."
     )
+    if target := verdict["target"]:
+        text += f" That counts as a copy once it has {target:.0%} of this accuracy, which is "
+        text += f"{target * verdict['victim_acc']:.1%}."
+    if target and verdict["imbalanced"] and (balanced := verdict["victim_balanced_acc"]):
+        text += (
+            f" The classes differ in size, so it must also reach {target * balanced:.1%} in balanced accuracy, the "
+            "mean over the classes."
+        )
+    return text
+
+
+def summary(verdict: Verdict) -> Table | None:
+    """The queries to copy, for each kind of thief."""
+    if not verdict.get("budgets"):
+        return None
+    cells = [
+        [thief(verdict, level), *(_to_copy(verdict, row, each) for each in ("_undefended", "")), name(row)]
+        if row["defense"]
+        else [thief(verdict, level), "", "", "no verdict"]
+        for level, row in verdict["recommendation"].items()
+    ]
+    return Table("Queries to copy", ["", "with no defense", "with the advice", "the advice"], cells)
 
 
 def advice(verdict: Verdict, level: str) -> tuple[str, str]:
     """What to do about this kind of thief, and why."""
+    verdict = upgraded(verdict)
     chosen, rows = verdict["recommendation"][level], {r["defense"]: r for r in verdict["rows"] if r["holds"] == level}
-    plain, labels = (_percent(rows[defense]["worst_acc"]) for defense in _NAMES)
-    why = [f"With no defense, the copy is right {plain} of the time. If you serve only the top label, {labels}."]
-    if chosen["defense"] == "none":
-        headline = "No defense helps."
-        why.append("Nothing that was tried within your limits lowers that by more than the noise.")
+    if chosen["defense"] is None:
+        return "No verdict.", (
+            f"Jobs failed that could have changed the advice: {some(chosen['failed'])}. Mend the cause and run the "
+            "same command again, or leave them out with audit.defenses or audit.thieves."
+        )
+    plain, labels = (_accuracy(verdict, rows[defense]) for defense in ("none", "argmax"))
+    why = [f"With no defense, the thief's model is right {plain} of the time; with labels only, {labels}."]
+    alone, marks = chosen["without_api"], chosen["status"] == "marks"
+    if alone:
+        means = "it prints itself" if alone["thief"].startswith("alone_printed") else "it labels itself"
+        why.append(f"With no query at all, from images that {means}, it gets {alone['acc']:.1%}.")
+    if marks:
+        headline = f"Use {name(chosen)}, which proves a copy that nothing prevents."
+        if (strongest := rows[chosen["strongest"]])["defense"] != "none":
+            why.append(f"The strongest setting, {name(strongest)}, lets it reach {_accuracy(verdict, strongest)}.")
+    elif chosen["defense"] == "none":
+        headline, more = _without_a_defense(rows, bool(alone and alone["as_good"]))
+        why.append(more)
     elif chosen["defense"] == "argmax":
         headline = "Serve labels only."
-        why.append("That costs no accuracy, but users get no confidences. No defense beats it by more than the noise.")
+        why.append(_cost(chosen))
     else:
-        headline = f"Use {name(chosen)}."
-        why.append(f"With {chosen['defense']}, {_percent(chosen['worst_acc'])}. {_cost(chosen)}")
+        headline = f"Use {name(chosen)}." + (" But see the warnings." if verdict["warnings"] else "")
+        why.append(f"With {chosen['defense']}, {_accuracy(verdict, chosen)}. {_cost(chosen)}")
         if chosen["honest_alarms"] is not None:
             why.append("Users whose images differ from yours may get wrong answers, so run it to watch only at first.")
         why += _accounts(verdict, chosen["defense"], level)
-    if verdict["warnings"]:
-        headline += " But see the warnings." * (chosen["defense"] not in _NAMES)
+    if marks and alone and alone["as_good"]:
+        why.append("So no defense of the API can help, and a thief who never asks carries no mark.")
+    if not marks and chosen["defense"] != "none" and chosen["queries_to_copy"]:
+        why.append("It slows the thief, and does not prevent a copy.")
+    why += _with_confidences(verdict, chosen, rows) + _proof(chosen["proof"])
     if undecided := [name(row) for row in rows.values() if row["status"] == "undecided"]:
         why.append(f"Undecided: {', '.join(undecided)}.")
     return headline, " ".join(why)
@@ -67,9 +121,10 @@ def advice(verdict: Verdict, level: str) -> tuple[str, str]:
 
 def exports(verdict: Verdict) -> dict[str, str]:
     """The command that writes each recommended setting to a file."""
+    rows = [row for row in verdict["recommendation"].values() if row["defense"]]
+    rows += [each for row in rows if (each := row.get("with_confidences"))]
     return {
-        name(row): f"python -m ppoison.export {shlex.quote(row['job'])} --out defended.{row['suffix']}"
-        for row in verdict["recommendation"].values()
+        name(row): f"python -m ppoison.export {shlex.quote(row['job'])} --out defended.{row['suffix']}" for row in rows
     }
 
 
@@ -77,11 +132,13 @@ def leaderboard(verdict: Verdict, level: str) -> Table:
     rows = sorted(
         (r for r in verdict["rows"] if r["holds"] == level), key=lambda r: (r["worst_acc"] is None, r["worst_acc"])
     )
+    balanced = ["balanced %"] if verdict.get("imbalanced") else []
     cells = [
         [
             name(r),
             r["status"],
             figure(r),
+            *([_points(r["worst_balanced_acc"])] if balanced else []),
             r["thief"] or "",
             str(r["seeds"] or ""),
             _points(r["noise"]),
@@ -90,11 +147,13 @@ def leaderboard(verdict: Verdict, level: str) -> Table:
         for r in rows
     ]
     return Table(
-        thief(verdict, level), ["defense", "outcome", "worst case %", "by", "seeds", "noise", "honest loss"], cells
+        thief(verdict, level),
+        ["defense", "outcome", "worst case %", *balanced, "by", "repeats", "noise", "honest loss"],
+        cells,
     )
 
 
-def figure(row: Mapping[str, Any]) -> str:
+def figure(row: Row) -> str:
     """A worst case, marked as a lower bound where the audit stopped early."""
     return "" if row["worst_acc"] is None else "≥ " * (not row["complete"]) + f"{100 * row['worst_acc']:.1f}"
 
@@ -119,8 +178,9 @@ def details(verdict: Verdict) -> list[Table]:
     trials = [
         [
             name(r),
-            r["thief"],
+            r["thief"] + (" (brief)" if r.get("brief") else ""),
             r["holds"],
+            "" if r.get("queries_used") is None else f"{r['queries_used']:,}",
             str(r["accounts"]),
             str(r["seed"]),
             _points(r["attacker_acc"]),
@@ -128,7 +188,12 @@ def details(verdict: Verdict) -> list[Table]:
         ]
         for r in sorted(verdict["trials"], key=lambda r: (r["defense"], r["eps"], r["accounts"], -r["attacker_acc"]))
     ]
+    budgets = [
+        [r["holds"], name(r), f"{r['budget']:,}", _points(r["worst_acc"]), r["thief"]]
+        for r in verdict.get("budgets", [])
+    ]
     tables = [
+        Table("The worst case at each budget", ["holds", "defense", "queries", "worst case %", "by"], budgets),
         Table(
             "What more accounts buy a thief with foreign images",
             ["defense", "accounts", "worst case %", "by", ""],
@@ -151,14 +216,63 @@ def details(verdict: Verdict) -> list[Table]:
         ),
         Table(
             "Every thief that was run",
-            ["defense", "thief", "holds", "accounts", "seed", "copy %", "alarm at query"],
+            ["defense", "thief", "holds", "queries", "accounts", "seed", "copy %", "alarm at query"],
             trials,
         ),
     ]
     return [table for table in tables if table.rows]
 
 
-def _cost(row: Mapping[str, Any]) -> str:
+def _to_copy(verdict: Verdict, row: Row, which: str) -> str:
+    count, more = row[f"queries_to_copy{which}"], ""
+    if count is None:
+        count, more = row["most_queries"], "more than "
+    price = None if verdict["query_cost"] is None else count * verdict["query_cost"]
+    shown = "" if price is None else f"{price:,.2f}" if price >= 0.1 else f"{price:.2g}"
+    return f"{more}{count:,}" + (f", which cost {more}{shown}" if shown else "")
+
+
+def _accuracy(verdict: Verdict, row: Row) -> str:
+    balanced = row.get("worst_balanced_acc") if verdict["imbalanced"] else None
+    return _percent(row["worst_acc"]) + ("" if balanced is None else f" ({balanced:.1%} balanced)")
+
+
+def _without_a_defense(rows: Mapping[str, Row], futile: bool) -> tuple[str, str]:
+    """It claims no more than was tried."""
+    if futile:
+        return "No defense of the API can help.", "That is as good, so all that the API saves it is the labelling."
+    tried = [name(row) for row in rows.values() if row["status"] in ("broken", "beaten", "undecided")]
+    costly = sum(row["status"] == "too costly" for row in rows.values())
+    over = f" {costly} more {'was' if costly == 1 else 'were'} over your limits, and met no thief." if costly else ""
+    if not tried:
+        return "Labels only was not shown to help.", "No other defense within your limits was tried." + over
+    return "No defense that was tried was shown to help.", f"Those within your limits were {some(tried, 4)}.{over}"
+
+
+def _with_confidences(verdict: Verdict, chosen: Row, rows: Mapping[str, Row]) -> list[str]:
+    if not (row := chosen["with_confidences"]):
+        return []
+    saved, noise = rows["none"]["worst_acc"] - row["worst_acc"], row["noise"] or 0
+    if saved <= noise:
+        worth = "which is within the noise of no defense"
+    elif abs(row["worst_acc"] - rows["argmax"]["worst_acc"]) <= noise:
+        worth = f"which is as safe as labels only, within the noise, and saves {_points(saved)} points"
+    else:
+        worth = f"which saves {_points(saved)} points"
+    return [f"If you must serve confidences, the best setting is {name(row)}: {_accuracy(verdict, row)}, {worth}."]
+
+
+def _proof(row: Row | None) -> list[str]:
+    if not row:
+        return []
+    p_value = "p < 1e-300" if row["p_value"] < 1e-300 else f"p = {row['p_value']:.1g}"
+    found = f"Behind {name(row)}, its best model ({_percent(row['worst_acc'])})"
+    if not row["proved"]:
+        return [f"{found} could not be proved to be a copy ({p_value})."]
+    return [f"{found} can be proved to be a copy ({p_value}). {_cost(row)}"]
+
+
+def _cost(row: Row) -> str:
     if row["honest_loss"] < 0.0005:
         return (
             "In these tests it cost honest users no accuracy"

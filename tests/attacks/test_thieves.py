@@ -3,15 +3,32 @@
 import pytest
 import torch
 from torch import nn
+from torch.nn.functional import normalize
 
 from ppoison.api.blackbox import BlackBox
-from ppoison.attacks import Active, DataFree, Doodles, Knockoff, Padding, Plenty, Restyle, Seeds, Sieve, Thief
+from ppoison.attacks import (
+    Active,
+    DataFree,
+    Doodles,
+    Knockoff,
+    LabelledPlenty,
+    LabelledSeeds,
+    Padding,
+    Plenty,
+    Printed,
+    Restyle,
+    Seeds,
+    Shapes,
+    Sieve,
+    Thief,
+)
 from ppoison.attacks.sieve import sift
 from ppoison.attacks.wary import ask_warily
-from ppoison.data import TensorImages, TrainingData
+from ppoison.data import MNISTSample, TensorImages, TrainingData
 from ppoison.data.augment import warp
 from ppoison.data.images import to_float
 from ppoison.defenses import MAD, Argmax, ReverseSigmoid
+from ppoison.errors import RuledOut
 from ppoison.models import Attacker, NetworkSpec, Recipe
 from ppoison.recovery import Auto, Evidence
 from ppoison.recovery.simulation import plausible_posteriors
@@ -30,7 +47,7 @@ def linear(shape, classes):
 @pytest.mark.parametrize(("shape", "classes"), [((1, 8, 8), 2), ((3, 12, 10), 100)])
 @pytest.mark.parametrize("budget", [1, 77])
 @pytest.mark.parametrize("labels", [False, True])
-@pytest.mark.parametrize("kind", [Active, DataFree, Doodles, Padding, Plenty, Restyle, Seeds, Sieve])
+@pytest.mark.parametrize("kind", [Active, DataFree, Doodles, Padding, Plenty, Restyle, Seeds, Shapes, Sieve])
 def test_an_attack_spends_its_budget_and_keeps_true_pairs(tmp_path, kind, labels, budget, shape, classes):
     victim = linear(shape, classes)
 
@@ -112,6 +129,44 @@ def test_a_wary_thief_keeps_what_came_before_each_alarm(accounts, random):
     transfer = ask_warily(BlackBox(answer, 1000, accounts=accounts), noise(1000))
     torch.testing.assert_close(transfer.answers, victim(to_float(transfer.images.load())).softmax(1))
     assert len(transfer.answers) >= accounts * (38 if random else 45)  # five of each fifty went to checks
+
+
+@pytest.mark.parametrize("labels", [False, True])
+@pytest.mark.parametrize("attack", [Padding(budget=300, padding=0), Restyle(budget=300, style="none", padding=0)])
+@pytest.mark.parametrize("alarm", [None, 100])
+def test_a_wary_thief_tells_a_quantized_victims_noise_from_an_alarm(tmp_path, attack, labels, alarm):
+    torch.manual_seed(0)
+    weights = torch.randn(64, 5)
+
+    def answer(x):
+        """Dynamic quantization: the scale of its inputs comes from the batch."""
+        x = x.flatten(1) - x.mean((1, 2, 3))[:, None]
+        step = x.abs().max() / 15
+        y = ((x / step).round() * step @ weights).softmax(1).roll(int(api.used > (alarm or 300)), 1)
+        return Argmax()(x, y) if labels else y
+
+    api = BlackBox(answer, 300)
+    kept = len(attack.run(api, Thief(noise(400), None, tmp_path, watched=True)).answers)
+    assert 60 <= kept <= alarm if alarm else kept >= 0.8 * 300
+
+
+def test_printed_digits_look_enough_like_real_ones_to_teach_a_copy_without_a_query(tmp_path):
+    thief = Thief(noise(0, (1, 28, 28)), None, tmp_path, classes=[*"012345678", "nine"])
+    transfer, real = Printed(budget=1, count=1000, asks=False).run(None, thief), MNISTSample().dataset.test
+    prints, digits = (normalize(to_float(each.images.load()).flatten(1)) for each in (transfer, real))
+    assert (transfer.answers.argmax(1)[(digits @ prints.T).argmax(1)] == real.labels).float().mean() > 0.6
+    with pytest.raises(RuledOut, match="digits and letters"):
+        Printed(budget=1).check_classes(["cat", "7"])
+
+
+@pytest.mark.parametrize(
+    ("attack", "count"), [(LabelledSeeds(budget=50, seed_size=7), 7), (LabelledPlenty(budget=50), 50)]
+)
+def test_a_yardstick_has_true_labels_and_needs_no_api(tmp_path, attack, count):
+    shades = TensorImages(torch.arange(200, dtype=torch.uint8).view(-1, 1, 1, 1))
+    transfer = attack.run(None, Thief(shades, None, tmp_path, classes="abc", labels=torch.arange(200) % 3))
+    assert transfer.answers.argmax(1).tolist() == (transfer.images.load().flatten() % 3).tolist()
+    assert len(transfer.answers) == count
 
 
 def test_a_thief_with_no_images_stops_at_each_alarm(tmp_path):

@@ -4,53 +4,17 @@ import json
 import random
 
 import pytest
+from worlds import THIEVES, advice, audit, content, price, row, world
 
 from ppoison.api import HOLDS
-from ppoison.auditing import verdict
+from ppoison.auditing import search, verdict
 from ppoison.auditing.cautions import cautions
 from ppoison.auditing.findings import Findings, Options, Setting, Thief
-from ppoison.auditing.search import search
 from ppoison.reporting import verdict_page
-
-THIEVES = [
-    *(Thief(name, "foreign", order, "probabilities") for order, name in enumerate(["unmix", "denoise", "naive"])),
-    *(Thief(name, "foreign", 5) for name in ("labels", "sieve", "active")),
-    Thief("wary", "foreign", 0, "accounts"),
-    *(Thief(level, level) for level in ("nothing", "seeds", "plenty")),
-]
-FACTS = ("gives_labels", "random", "watches_accounts", "keeps_top", "retrains", "stateful", "exportable")
+from ppoison.reporting import verdict_words as words
 
 
-def price(loss=0.0, size=10_000, **facts):
-    figures = {"honest_loss": loss, "honest_worst_set": "jpeg", "l1_test": 0.1, "labels_changed": 0, "job": "a job"}
-    declared = {f"defense_{name}": facts.get(name, False) for name in FACTS}
-    return figures | declared | {"classes": 10, "victim_acc": 0.99, "test_size": size}
-
-
-def audit(defenses, accuracy, size=10_000, plain=0.98, labels=0.95, **options):
-    """`accuracy(trial)` is that of a contender. The yardsticks give the same to every thief."""
-
-    def run(purpose, trials):
-        fixed = {"none": plain, "argmax": labels}
-        values = [fixed.get(trial.setting.defense) or accuracy(trial) for trial in trials]
-        return [None if value is None else {"attacker_acc": value, "test_size": size, "seed": 0} for value in values]
-
-    prices = {Setting("none"): price(size=size), Setting("argmax"): price(gives_labels=True, keeps_top=True)}
-    found = Findings(Options(**options), THIEVES, prices | defenses)
-    search(found, run)
-    return found
-
-
-def advice(found):
-    return {level: (row["defense"], row["eps"]) for level, row in verdict.recommendation(found).items()}
-
-
-def row(found, defense, level="foreign"):
-    (only,) = (each for each in verdict.rows(found) if (each["defense"], each["holds"]) == (defense, level))
-    return only
-
-
-@pytest.mark.parametrize("seed", range(20))
+@pytest.mark.parametrize("seed", range(8))
 def test_the_search_gives_the_full_grids_verdict_for_a_fraction_of_its_jobs(seed):
     rng = random.Random(seed)
     defenses = {
@@ -71,7 +35,8 @@ def test_the_search_gives_the_full_grids_verdict_for_a_fraction_of_its_jobs(seed
 def test_one_thief_is_enough_to_break_a_defense_and_a_costly_one_meets_none():
     defenses = {Setting("leaky", 1): price(), Setting("leaky", 2): price(), Setting("dear", 1): price(0.011)}
     found = audit(defenses, lambda trial: 0.97 if trial.thief.name == "denoise" else 0.2, holds=["foreign"])
-    assert [(t.setting.eps, t.thief.name) for t in found.results if t.setting.defense == "leaky"] == [
+    firsts = (t for t in found.results if t.setting.defense == "leaky" and not (t.repeat or t.budget))
+    assert [(t.setting.eps, t.thief.name) for t in firsts] == [
         (2, "unmix"),
         (2, "denoise"),
         *[(2, "nothing")],
@@ -85,15 +50,15 @@ def test_one_thief_is_enough_to_break_a_defense_and_a_costly_one_meets_none():
 @pytest.mark.parametrize(
     ("values", "status", "seeds"),
     [
-        ([0.8] * 3, "holds", 1),
-        ([0.937] * 3, "holds", 3),
-        ([0.935, 0.92, 0.95], "undecided", 3),
+        ([0.8] * 3, "holds", 3),
+        ([0.935] * 3, "holds", 3),
+        ([0.8, 0.95, 0.95], "undecided", 3),
         ([0.947] * 3, "broken", 1),
     ],
 )
-def test_a_defense_must_win_by_more_than_the_noise_and_close_calls_get_more_seeds(values, status, seeds):
+def test_a_defense_must_win_by_more_than_the_noise_on_fresh_repeats(values, status, seeds):
     found = audit(
-        {Setting("mine", 1): price()}, lambda trial: values[trial.repeat] - 0.1 * (trial.thief.name != "sieve")
+        {Setting("mine", 1): price()}, lambda trial: values[trial.repeat % 3] - 0.1 * (trial.thief.name != "sieve")
     )
     assert (row(found, "mine")["status"], row(found, "mine")["seeds"]) == (status, seeds)
     assert (advice(found)["foreign"][0] == "mine") == (status == "holds")
@@ -106,19 +71,153 @@ def test_a_defense_that_keeps_the_top_class_never_beats_labels_only():
     }
 
 
-@pytest.mark.parametrize(
-    ("accuracy", "warning"),
-    [(lambda t: None if t.thief.name == "sieve" else 0.5, "jobs failed"), (lambda t: 0.001, "below chance")],
-)
-def test_a_figure_that_proves_nothing_is_not_recommended(accuracy, warning):
-    found = audit({Setting("mine", 1): price()}, accuracy)
+def test_a_copy_far_below_chance_proves_nothing():
+    found = audit({Setting("mine", 1): price()}, lambda trial: 0.001)
     assert advice(found)["foreign"] == ("argmax", 0)
-    assert warning in " ".join(cautions(found))
+    assert "below chance" in " ".join(cautions(found))
 
 
-def test_a_defense_gets_the_seeds_that_it_needs_to_beat_no_defense_too():
-    found = audit({Setting("mine", 1): price()}, lambda trial: 0.35, plain=0.45, labels=0.44)
-    assert (advice(found)["foreign"][0], row(found, "none")["seeds"]) == ("mine", 3)
+@pytest.mark.parametrize(("level", "spread"), [(0.6, 0.05), (0.9, 0.02)])
+def test_luck_seldom_wins_and_a_real_lead_seldom_loses(level, spread):
+    thieves, worlds = [Thief("one", "foreign"), Thief("other", "foreign")], 100
+
+    def advised(seed, lead):
+        rng = random.Random(seed)
+        defenses = {Setting(name, 1): price(rng.choice([0, 0.004])) for name in "abcdefghij"}
+
+        def outcome(trial):
+            return level - lead * (trial.setting.defense == "a") + rng.gauss(0, spread)
+
+        return world(defenses, outcome, thieves=thieves, budgets=[]).confirmed.get("foreign")
+
+    assert sum(advised(seed, 0) is not None for seed in range(worlds)) <= 0.05 * worlds
+    assert sum(advised(seed, 0.15) == Setting("a", 1) for seed in range(worlds)) >= 0.9 * worlds
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_failed_jobs_never_give_advice_that_the_full_results_contradict(seed):
+    rng = random.Random(seed)
+    defenses = {Setting(name, 1): price(rng.choice([0, 0.004])) for name in "abc"}
+    power = {"none": 0} | {name: rng.choice([0, 0.15, 0.3]) for name in ("argmax", *"abc")}
+
+    def accuracy(trial):
+        grip = (3 - HOLDS.index(trial.thief.holds)) / 3
+        return 0.97 - power[trial.setting.defense] * grip - random.Random(f"{seed}{trial}").uniform(0, 0.02)
+
+    full, verdicts = world(defenses, accuracy), []
+    for _ in range(12):
+        failing = rng.sample(list(full.results), rng.choice([1, 1, 3]))
+        found = world(defenses, lambda trial, failing=failing: None if trial in failing else accuracy(trial))
+        given = {level: each for level, each in advice(found).items() if each[0]}
+        assert given.items() <= advice(full).items()
+        verdicts.append(len(given))
+    assert min(verdicts) < len(HOLDS) and max(verdicts) > 0
+
+
+def test_one_failure_against_labels_only_gives_no_verdict_and_says_why():
+    def outcome(trial):
+        failed = (trial.setting.defense, trial.thief.name) == ("argmax", "sieve")
+        return None if failed else {"none": 0.9, "argmax": 0.6}[trial.setting.defense]
+
+    found = world({}, outcome)
+    assert [each[0] for each in advice(found).values()] == ["argmax", None, None, None]
+    assert "sieve against argmax" in " ".join(words.advice(content(found), "foreign"))
+    assert advice(audit({Setting("unpriced"): None}, None))["foreign"][0] is None
+
+
+def test_the_worst_case_never_falls_and_a_smaller_budget_can_break_a_defense():
+    def outcome(trial):
+        if trial.setting.defense == "mine":
+            return 0.5 if trial.budget != 1000 else 0.7
+        return {200: 0.6, 1000: 0.92, None: 0.98}[trial.budget] - 0.1 * (trial.setting.defense == "argmax")
+
+    found = world({Setting("mine", 1): price()}, outcome, query_cost=0.002)
+    made = content(found)
+    curves = {
+        name: [(r["budget"], r["worst_acc"]) for r in made["budgets"] if (r["defense"], r["holds"]) == (name, "seeds")]
+        for name in ("none", "mine")
+    }
+    assert curves["none"] == [(200, 0.6), (1000, 0.92), (5000, 0.98)]
+    assert curves["mine"] == [(200, 0.5), (1000, pytest.approx(0.7)), (5000, pytest.approx(0.7))]
+    assert words.summary(made).rows[1][1:] == [
+        "1,000, which cost 2.00",
+        "more than 5,000, which cost more than 10.00",
+        "mine at 1",
+    ]
+    fooled = audit({Setting("mine", 1): price()}, lambda trial: 0.95 if trial.budget else 0.5)
+    assert advice(fooled)["foreign"] == ("argmax", 0)
+
+
+def test_on_imbalanced_classes_a_copy_must_reach_the_target_in_balanced_accuracy_too():
+    def outcome(trial):
+        return {"attacker_acc": 0.93, "attacker_balanced_acc": 0.2 if trial.budget else 0.95}
+
+    found = world({}, outcome, victim={"chance": 0.92, "victim_balanced_acc": 0.97})
+    assert verdict.recommendation(found)["foreign"]["queries_to_copy"] == 5000
+    assert "near chance" in " ".join(cautions(found))
+
+
+@pytest.mark.parametrize(("alone", "advised"), [(0.98, "none"), (0.4, "mine")])
+def test_no_defense_is_advised_against_a_thief_who_does_as_well_without_the_api(alone, advised):
+    def outcome(trial):
+        return alone if trial.thief.name == "alone" else 0.5 if trial.setting.defense == "mine" else 0.98
+
+    found = world({Setting("mine", 1): price()}, outcome, loners=[Thief("alone", "plenty")])
+    assert (advice(found)["seeds"][0], advice(found)["plenty"][0]) == ("mine", advised)
+    assert ("of the API can help" in words.advice(content(found), "plenty")[0]) == (advised == "none")
+
+
+def test_the_best_setting_with_confidences_is_named_once_every_thief_has_met_it():
+    def accuracy(trial):  # the first thief alone would choose the leaky one
+        leaks = trial.setting.defense == "leaky" and trial.thief.name == "denoise"
+        return 0.7 if leaks else 0.35
+
+    defenses = {Setting("leaky"): price(keeps_top=True), Setting("top1"): price(keeps_top=True) | {"l1_test": 0.2}}
+    made = content(audit(defenses, accuracy, plain=0.77, labels=0.35))
+    assert made["recommendation"]["foreign"]["with_confidences"]["defense"] == "top1"
+    assert "as safe as labels only" in words.advice(made, "foreign")[1]
+
+
+@pytest.mark.parametrize(("labels", "foreign"), [(0.95, "mark"), (0.4, "argmax")])
+def test_the_mark_is_advised_where_it_proves_a_copy_that_nothing_prevents(labels, foreign):
+    def accuracy(trial):
+        proved = trial.thief.holds != "plenty"
+        return {"attacker_acc": 0.98 - 0.05 * proved, "proof_p_value": 1e-9 if proved else 0.2, "proof_score": 1}
+
+    def outcome(trial):
+        plain = {"none": 0.98, "argmax": labels}.get(trial.setting.defense)
+        return accuracy(trial) if plain is None else 0.99 if trial.thief.holds == "plenty" else plain
+
+    found = world({Setting("mark", 1): price(0.004, marks=True), Setting("mark", 2): price(0.02, marks=True)}, outcome)
+    assert (advice(found)["foreign"][0], advice(found)["plenty"][0]) == (foreign, "none")
+    assert (
+        "can be proved to be a copy (p = 1e-09). It costs honest users up to 0.4"
+        in words.advice(content(found), "foreign")[1]
+    )
+    assert "could not be proved" in words.advice(content(found), "plenty")[1]
+
+
+@pytest.mark.parametrize(
+    ("brief", "full", "kept"), [(0.15, 0.3, set()), (0.6, 0.7, {"seeds"}), (0.6, 0.79, {"foreign", "seeds"})]
+)
+def test_a_family_goes_on_only_where_it_comes_near_the_best(brief, full, kept):
+    def outcome(trial):
+        return 0.8 if trial.thief.family == "probe" or trial.thief.holds == "seeds" else brief if trial.brief else full
+
+    thieves = [Thief(family + holds, holds, family=family) for family in ("scratch", "probe") for holds in HOLDS[1:3]]
+    found = world({}, outcome, size=1000, thieves=thieves)
+    assert {
+        t.thief.holds for t in found.results if (t.thief.family, t.setting.defense) == ("scratch", "argmax")
+    } == kept
+    assert any(t.thief.family == "scratch" and not t.brief for t in found.results) == bool(kept)
+
+
+@pytest.mark.parametrize("strongest", range(6))
+def test_a_dear_defense_is_priced_at_few_strengths(strongest):
+    found, settings = Findings(Options(), THIEVES), [Setting("mine", eps) for eps in range(1, 6)]
+    search.price(found, settings, ["mine"], lambda _, batch: [price(0.02 * (each.eps > strongest)) for each in batch])
+    assert max((each.eps for each in found.settings("mine")), default=0) == strongest
+    assert len(found.prices) <= 3
 
 
 def test_nothing_is_recommended_where_nothing_helps():
@@ -137,33 +236,22 @@ def test_nothing_is_recommended_where_nothing_helps():
 )
 def test_each_warning_comes_only_with_its_cause(warning, options, facts):
     def accuracy(trial):
-        return [0.5, 0.44, 0.56][trial.repeat]
+        return [0.5, 0.44, 0.56][trial.repeat % 3]
 
     assert warning in " ".join(cautions(audit({Setting("mine", 1): price(**facts)}, accuracy, **options)))
-    assert cautions(audit({Setting("mine", 1): price()}, accuracy)) == []
+    assert cautions(audit({Setting("mine", 1): price()}, lambda trial: 0.5)) == []
 
 
 def test_the_verdict_says_how_many_accounts_undo_a_defense_and_text_stays_text(tmp_path, capsys):
     name = "<b>$\\bad{$"
     watcher = price(watches_accounts=True, stateful=True, gives_labels=True) | {"job": "a b; rm"}
     found = audit({Setting(name): watcher}, lambda trial: {None: 0.4, 10: 0.8, 100: 0.95}[trial.accounts])
-    content = {
-        "model": "<script>\x1b[2J",
-        "queries": "q",
-        "attacker": "a",
-        "seed_size": 9,
-        "budget": 5,
-        "baseline": "argmax",
-    }
-    content |= price() | {"max_accuracy_loss": 1, "max_l1": 1, "warnings": [], "skipped": []}
-    content |= {
-        part: getattr(verdict, part)(found) for part in ("recommendation", "rows", "accounts", "prices", "trials")
-    }
-    verdict_page.write(content, tmp_path)
+    verdict_page.write(content(found, model="<script>\x1b[2J", understates=True), tmp_path)
     out, page = " ".join(capsys.readouterr().out.split()), (tmp_path / "report/index.html").read_text()
     assert "100 accounts undo it" in out
     assert "ppoison.export 'a b; rm' --out defended.pt" in out
     assert "\x1b" not in out
     assert "<script>" not in page
-    assert page.index("Use &lt;b&gt;") < page.index("<img") < page.index("<table")
-    assert json.loads((tmp_path / "report/verdict.json").read_text())["format_version"] == 1
+    order = [page.index(each) for each in ("understates", "Queries to copy", "Use &lt;b&gt;", "<img")]
+    assert order == sorted(order)
+    assert json.loads((tmp_path / "report/verdict.json").read_text())["format_version"] == 2

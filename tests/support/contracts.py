@@ -23,6 +23,7 @@ PROMISES = {
     "random_noise": (None, False, False, True),
     "dp_sgd": (None, False, True, True),
     "topk": (None, True, True, False),
+    "top1": (None, True, True, False),
     "rounding": (None, False, True, False),
     "argmax": (None, True, True, False),
     "grad2": ("l1", False, True, True),

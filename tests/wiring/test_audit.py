@@ -29,6 +29,8 @@ def test_a_gate_that_refuses_resampled_images_is_rejected_for_its_cost(project):
     assert price["honest_loss_test"] <= 0.01 < 0.2 < price["honest_loss_rescaled"] == price["honest_loss"]
     assert [(row["defense"], row["status"]) for row in verdict["rows"]][2] == ("gate", "too costly")
     assert {result["defense"] for result in outcome.results} == {"none", "argmax"}
+    assert [row["budget"] for row in verdict["budgets"] if row["defense"] == "none"] == [4, 20, 100]
+    assert [result["queries_used"] for result in outcome.results if result["thief"] == "alone_seeds"] == [0]
     (run,) = (run for run in wandb_runs(outcome.folder) if run["name"].startswith("audit"))
     assert run["summary"]["seeds/defense"] == verdict["recommendation"]["seeds"]["defense"] != "gate"
 
@@ -37,14 +39,14 @@ def test_an_onnx_model_goes_from_audit_to_export_and_a_second_audit_trains_nothi
     bars.lay_out(project.folder, train=False)
     line = (
         programs.serving(project.folder, "onnx")
-        + " audit.defenses=[misinformation,tripwire,topk] audit.holds=[nothing,seeds]"
+        + " audit.defenses=[misinformation,tripwire,topk] audit.holds=[nothing,seeds] audit.backbones=[] audit.budgets=[100]"
     )
     outcome, verdict = audit(project, line)
     assert [line.split()[0] for line in verdict["skipped"]] == ["misinformation", "tripwire", "careful_seeds", "seeds"]
     assert [(row["defense"], row["holds"]) for row in verdict["rows"]] == [
         (d, "nothing") for d in ("none", "argmax", "topk")
     ]
-    assert "Verdict on net.onnx" in outcome.out
+    assert "Verdict on net.onnx\n\nThis verdict understates the risk." in outcome.out
     (command,) = (line.split() for line in outcome.out.splitlines() if "ppoison.export" in line)
     assert command[4:] == ["--out", "defended.onnx"]
     assert "matches the job" in call(export.main, [command[3], "--out", "api.pt"]).out
@@ -64,6 +66,9 @@ def test_an_onnx_model_goes_from_audit_to_export_and_a_second_audit_trains_nothi
         ("audit.defenses=[mda]", "audit.defenses must be one of argmax"),
         ("audit.holds=[all]", "audit.holds must be one of nothing"),
         ("audit.max_accuracy_loss=-1", "audit.max_accuracy_loss must be"),
+        ("audit.thieves=[unmx]", "audit.thieves must be one of active"),
+        ("audit.budgets=[10,500] attack.budget=100", "above attack.budget"),
+        ("audit.target=90", "audit.target must be"),
         ("attack=jbda", "The audit sets attack itself"),
         ("queries=npz queries.path=gone.npz", "gone.npz does not exist"),
         ("queries=mnist_sample audit.holds=[foreign] audit.defenses=[]", "No thief is left"),
@@ -100,3 +105,31 @@ def test_a_launcher_gives_the_same_verdict(project, launcher):
     alone = project.run(f"{line} paths.cache=serial", command="audit")
     assert spread.read("verdict.json")[0]["rows"] == alone.read("verdict.json")[0]["rows"]
     assert len({job["pid"] for job in spread.read("job.json")}) > 1
+
+
+@pytest.mark.parametrize(
+    "launcher",
+    [
+        pytest.param("", marks=pytest.mark.slow),
+        pytest.param("launcher=local hydra.launcher.n_jobs=2", marks=pytest.mark.slow),
+        pytest.param(f"launcher=slurm {SLURM}", marks=[pytest.mark.slurm, pytest.mark.xdist_group("cluster")]),
+    ],
+    ids=["basic", "local", "slurm"],
+)
+def test_a_job_that_is_killed_outright_is_one_failed_job(project, launcher):
+    (project.folder / "mine/thief").mkdir(parents=True)
+    (project.folder / "mine/thief/doomed.yaml").write_text(
+        "# @package _global_\ndefaults: [seeds, _self_]\nthief: {name: doomed, needs: probabilities, order: 0}\n"
+        "attack: {_target_: doomed.Doomed}"
+    )
+    (project.folder / "doomed.py").write_text(
+        "import os\nfrom ppoison.attacks import Seeds\n\n"
+        "class Doomed(Seeds):\n    def run(self, api, thief):\n        os.kill(os.getpid(), 9)\n"
+    )
+    line = f"--config-dir=mine audit.defenses=[] audit.thieves=[doomed,labels] audit.budgets=[100] {TINY} {launcher}"
+    outcome = project.spawn(line, command="audit", ok=False)
+    (verdict,), jobs = outcome.read("verdict.json"), outcome.read("job.json")
+    assert [job["name"].split()[2] for job in jobs if job["status"] != "finished"] == ["doomed"]
+    assert verdict["recommendation"]["foreign"]["defense"]
+    assert verdict["recommendation"]["seeds"]["defense"] is None
+    assert "1 of the audit's jobs failed" in outcome.err

@@ -1,0 +1,102 @@
+"""For an owner who cannot prevent a copy, or must serve confidences: the mark, and the best setting that gives them."""
+
+from dataclasses import replace
+
+from ppoison.auditing.findings import LABELS_ONLY, MAIN_LEVEL, UNDEFENDED, Findings, Front, Setting, Trial, least_noise
+
+PROVED = 1e-6  # the p-value at which a copy counts as proved
+_TRIES = 2
+
+
+def proofs(found: Findings) -> Front:
+    """Every mark meets the main kind's best thieves, and the one that proves most meets those of the other kinds."""
+    main = MAIN_LEVEL if MAIN_LEVEL in found.levels else found.levels[0]
+    yield [trial for mark in _marks(found) for trial in _suspects(found, mark, main)]
+    if best := best_mark(found, main):
+        yield [trial for level in found.levels for trial in _suspects(found, best, level)]
+
+
+def proof(found: Findings, mark: Setting, level: str) -> tuple[float, float] | None:
+    """The p-value and the score of the copy that is hardest to prove, of those that are as good as the best."""
+    if not all(found.results.get(trial) for trial in _suspects(found, mark, level)):
+        return None
+    scores = [each for each in found.scores(mark, level) if each.budget is None]
+    good = (each for each in scores if scores[0].mean - each.mean <= least_noise(each, scores[0]))
+    # A suspect that cannot be tested, such as a constant one, is not proved.
+    tests = [(r.get("proof_p_value"), r.get("proof_score") or 0.0) for each in good for r in each.results]
+    return max(((1.0 if p is None else p, score) for p, score in tests), key=lambda t: (t[0], -t[1]), default=None)
+
+
+def best_mark(found: Findings, level: str) -> Setting | None:
+    tested = {mark: test for mark in _marks(found) if (test := proof(found, mark, level))}
+    return min(tested, key=lambda mark: (tested[mark][0], -tested[mark][1]), default=None)
+
+
+def advised(found: Findings, level: str) -> Setting:
+    """The confirmed setting, unless it does not prevent a copy and a mark proves one."""
+    chosen = found.confirmed.get(level, UNDEFENDED)
+    prevents = chosen != UNDEFENDED and not any(map(found.is_copy, found.bounds(chosen, level)))
+    mark = best_mark(found, level)
+    return mark if mark and not prevents and (proof(found, mark, level) or (1, 0))[0] <= PROVED else chosen
+
+
+def _marks(found: Findings) -> list[Setting]:
+    """Each marking defense's strongest setting within the limits."""
+    own = ([each for each in found.settings(defense) if found.marks(each)] for defense in found.contenders)
+    return [max(settings, key=lambda each: each.eps) for settings in own if settings]
+
+
+def _suspects(found: Findings, mark: Setting, level: str) -> list[Trial]:
+    """The best thief on such answers, and the best on labels if that is as good: labels carry less of a mark.
+
+    They are chosen by their first runs, so that later repeats do not change who they are.
+    """
+    best = []
+    for setting in (LABELS_ONLY,) if found.price(mark)["defense_gives_labels"] else (UNDEFENDED, LABELS_ONLY):
+        scores = (each for each in found.scores(setting, level) if each.budget is None)
+        firsts = [replace(each, values=each.values[:1]) for each in scores]
+        best += sorted(firsts, key=lambda each: (-each.mean, each.thief.name))[:1]
+    return [Trial(mark, each.thief) for each in best if best[0].mean - each.mean <= least_noise(each, best[0])]
+
+
+def confidences(found: Findings, level: str) -> Front:
+    """Where the advice withholds confidences, settle the most promising settings that give them."""
+    if not found.price(advised(found, level))["defense_gives_labels"]:
+        return
+    for _ in range(_TRIES):
+        if not (ranked := _confident(found, level)):
+            return
+        if settled := best_with_confidences(found, level):
+            own = found.bounds(settled, level)[0]
+            if _floor(found, settled, level) - _floor(found, ranked[0], level) <= least_noise(own, own):
+                return
+        yield _owed(found, ranked[0], level)
+
+
+def best_with_confidences(found: Findings, level: str) -> Setting | None:
+    """Of the settings that give a probability and met every thief who could raise their worst case."""
+    settled = (each for each in _confident(found, level) if all(map(found.results.get, _owed(found, each, level))))
+    return next((each for each in settled if found.bounds(each, level)), None)
+
+
+def _confident(found: Findings, level: str) -> list[Setting]:
+    """The lowest worst case so far comes first, and of equals the one whose answers are truest."""
+    own = [*found.standing(level), *(each for defense in found.contenders for each in found.settings(defense)[:1])]
+    own = [each for each in own if not (found.price(each)["defense_gives_labels"] or found.marks(each))]
+    own = [each for each in own if not any(map(found.below_chance, found.bounds(each, level)[:1]))]
+    return sorted(own, key=lambda each: (_floor(found, each, level), found.price(each)["l1_test"]))
+
+
+def _floor(found: Findings, setting: Setting, level: str) -> float:
+    """What its worst case is expected to be at least: that of labels only, unless it has been shown to be lower."""
+    known = found.bounds(setting, level)[:1]
+    if setting not in found.standing(level):
+        known += found.scores(LABELS_ONLY, level)[:1]
+    return max((each.mean for each in known), default=1.0)
+
+
+def _owed(found: Findings, setting: Setting, level: str) -> list[Trial]:
+    """A thief who gets less than the worst case so far with no defense at all cannot raise it."""
+    worst = max((each.mean for each in found.bounds(setting, level)), default=0.0)
+    plain = {each.thief: each.mean for each in reversed(found.scores(UNDEFENDED, level))}
+    return [Trial(setting, each) for each in found.thieves_for(setting, level) if plain.get(each, 1.0) > worst]

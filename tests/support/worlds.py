@@ -1,0 +1,62 @@
+"""Made-up worlds for the audit's search, in which each job's result is known."""
+
+from ppoison.auditing import verdict
+from ppoison.auditing.findings import Findings, Options, Setting, Thief
+from ppoison.auditing.search import search
+
+THIEVES = [
+    *(Thief(name, "foreign", order, "probabilities") for order, name in enumerate(["unmix", "denoise", "naive"])),
+    *(Thief(name, "foreign", 5) for name in ("labels", "sieve", "active")),
+    Thief("wary", "foreign", 0, "accounts"),
+    *(Thief(level, level) for level in ("nothing", "seeds", "plenty")),
+]
+FACTS = ("gives_labels", "random", "watches_accounts", "keeps_top", "retrains", "stateful", "exportable", "marks")
+
+
+def price(loss=0.0, size=10_000, **facts):
+    figures = {"honest_loss": loss, "honest_worst_set": "jpeg", "l1_test": 0.1, "labels_changed": 0, "job": "a job"}
+    declared = {f"defense_{name}": facts.get(name, False) for name in FACTS}
+    return figures | declared | {"classes": 10, "victim_acc": 0.99, "test_size": size, "budget": 5000}
+
+
+def world(defenses, outcome, size=10_000, thieves=THIEVES, loners=(), victim=None, **options):
+    """`outcome(trial)` is an accuracy, some keys of a result, or None for a job that fails."""
+
+    def result(trial):
+        if (own := outcome(trial)) is None:
+            return None
+        usual = {"test_size": size, "seed": trial.repeat, "queries_used": trial.budget or 5000}
+        return usual | (own if isinstance(own, dict) else {"attacker_acc": own})
+
+    def run(purpose, trials):
+        found.rounds.append(purpose)
+        return [result(trial) for trial in trials]
+
+    yardsticks = {
+        Setting("none"): price(size=size) | (victim or {}),
+        Setting("argmax"): price(gives_labels=True, keeps_top=True),
+    }
+    found = Findings(Options(**options), thieves, yardsticks | defenses, loners=loners)
+    found.rounds = []
+    search(found, run)
+    return found
+
+
+def audit(defenses, accuracy, size=10_000, plain=0.98, labels=0.95, **options):
+    """`accuracy(trial)` is that of a contender. The yardsticks give the same to every thief."""
+    fixed = {"none": plain, "argmax": labels}
+    return world(defenses, lambda trial: fixed.get(trial.setting.defense) or accuracy(trial), size, **options)
+
+
+def advice(found):
+    return {level: (row["defense"], row["eps"]) for level, row in verdict.recommendation(found).items()}
+
+
+def row(found, defense, level="foreign"):
+    (only,) = (each for each in verdict.rows(found) if (each["defense"], each["holds"]) == (defense, level))
+    return only
+
+
+def content(found, **more):
+    about = {"model": "m", "queries": "q", "attacker": "a", "seed_size": 9, "warnings": [], "skipped": []}
+    return about | verdict.content(found) | more
