@@ -15,6 +15,7 @@ from ppoison.experiment.cached_training import Fitted, Fitter
 from ppoison.experiment.plan import Plan
 from ppoison.experiment.stages import Defender, Stages
 from ppoison.models.trainer import Training
+from ppoison.reporting import verdict_format
 from ppoison.reporting.verdict_words import exports
 from ppoison.runtime import console
 from ppoison.store.cache import Cache
@@ -82,7 +83,7 @@ def reopened(folder: Path) -> Iterator[Finished]:
 def _result(folder: Path) -> Config:
     if not (found := [path for name in ("result.json", "price.json") if (path := folder / name).is_file()]):
         if (verdict := folder / "report/verdict.json").is_file():
-            commands = exports(json.loads(verdict.read_bytes()))
+            commands = exports(verdict_format.read(verdict))
             advice = "".join(f"\n  for {name}: {command}" for name, command in commands.items())
             raise UserError(f"{folder} is a whole audit. Export one of the jobs that it recommends:{advice}")
         inner = sorted(str(path.parent) for name in ("result", "price") for path in folder.glob(f"*/{name}.json"))
