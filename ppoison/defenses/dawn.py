@@ -27,7 +27,7 @@ class DAWN(Defense):
         """No graph computes SHA-256."""
         return False
 
-    def labels(self, digests: list[bytes], top: Tensor, classes: int) -> Tensor:
+    def served(self, digests: list[bytes], top: Tensor, classes: int) -> Tensor:
         """The label that it serves for each of `image_digests`, given the victim's (B)."""
         chosen, which = torch.stack([self.secret.uniform(b"dawn" + each, 2) for each in digests]).T
         steps = (1 + which * (classes - 1)).long() * (chosen < self.strength)
@@ -35,5 +35,5 @@ class DAWN(Defense):
 
     def perturb(self, x: Tensor, y: Tensor) -> Tensor:
         top = y.argmax(1)
-        label = self.labels(image_digests(x), top, y.shape[1])[:, None]
+        label = self.served(image_digests(x), top, y.shape[1])[:, None]
         return one_hot(label, y) if self.gives_labels else traded(y, label, top[:, None])

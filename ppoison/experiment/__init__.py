@@ -13,6 +13,7 @@ dataset ─► victim ─┐
 from dataclasses import replace
 from typing import Any
 
+from ppoison.experiment import marking
 from ppoison.experiment.cached_training import Fitter
 from ppoison.experiment.facts import of_defense, of_thief
 from ppoison.experiment.plan import Plan
@@ -46,4 +47,6 @@ def run(plan: Plan, fitter: Fitter, until: str | None = None) -> dict[str, Any]:
     if not fitter.leads:
         return {}
     fitter.tracker.samples(theft.transfer.images, theft.clean, theft.transfer.answers, plan.data.classes)
+    if figures["defense_marks"]:
+        figures |= marking.figures(plan, fitter, defender, attacker, theft.transfer.images)
     return figures | score.copy(victim, attacker, theft.transfer.images, targets) | of_thief(plan, theft, targets)

@@ -71,7 +71,9 @@ class WhiteBox:
 
     def run(self, stages: Stages) -> Trace:
         plan, attacker = stages.plan, _attacker(stages)
-        server = Server(stages.victim().network, plan.defense.build(surrogate=attacker.eval()), plan.seed, "white box")
+        victim, defense = stages.victim(), plan.defense.build(surrogate=attacker.eval())
+        defense = stages.defend(victim).new_defense() if defense.marks else defense
+        server = Server(victim.network, defense, plan.seed, "white box")
         images = plan.pool.sample(int(self.steps), plan.seed, "white box")
         queries = (to_float(row[None]) for pixels in images.batches(server.device) for row in pixels)
         steps = ((x, *server.respond(x)) for x in queries)

@@ -10,7 +10,7 @@ from ppoison.experiment.scoring import mean_l1
 from ppoison.experiment.stages import Theft
 from ppoison.models import Victim
 
-_DECLARED = ("labels_only", "gives_labels", "keeps_top", "stateful", "watches_accounts", "exportable")
+_DECLARED = ("labels_only", "gives_labels", "keeps_top", "stateful", "watches_accounts", "exportable", "marks")
 
 
 def of_defense(plan: Plan) -> dict[str, Any]:

@@ -13,9 +13,9 @@ from ppoison.api.server import Server
 from ppoison.attacks import Thief
 from ppoison.data import Images, TensorImages, TransferSet
 from ppoison.data.images import Subset
-from ppoison.defenses import AccountDefense, Argmax, Defense, NoDefense, Secret
+from ppoison.defenses import AccountDefense, Argmax, Defense, NoDefense, Secret, Watermark
 from ppoison.defenses.base import Accounts
-from ppoison.experiment import calibration, probing, victims
+from ppoison.experiment import calibration, marking, probing, victims
 from ppoison.experiment.cached_training import Fitted, Fitter
 from ppoison.experiment.plan import Plan
 from ppoison.experiment.surrogates import INITS
@@ -33,16 +33,26 @@ from ppoison.store.storage import Entry
 
 @dataclass(frozen=True)
 class Defender:
-    """The victim behind its defense. `reference` holds the thresholds of one that watches accounts."""
+    """The victim behind its defense.
+
+    Attributes:
+        reference: The thresholds of a defense that watches accounts, or a watermark's φ.
+        describer: What gives a watermark its features.
+    """
 
     victim: Fitted
     defense: Part[Defense]
     surrogate: Fitted | None
     reference: Mapping[str, Any] | None = None
     secret: Secret | None = None
+    describer: Fitted | None = None
 
-    def new_defense(self) -> Defense:
-        defense = self.defense.build(surrogate=self.surrogate.network if self.surrogate else None)
+    def new_defense(self, *, cached: bool = False) -> Defense:
+        """With `cached`, a watermark takes its features from the cache, and holds no network of its own."""
+        describer = self.describer and (self.describer.frozen.forward if cached else self.describer.network)
+        defense = self.defense.build(surrogate=self.surrogate.network if self.surrogate else None, describer=describer)
+        if isinstance(defense, Watermark):
+            defense.use_reference(self.reference or {})
         if isinstance(defense, AccountDefense):
             defense.reference = dict(self.reference or {})
         if self.secret:
@@ -51,7 +61,7 @@ class Defender:
 
     def server(self, *seed: object) -> Server:
         """A server with a new defense, so that a stateful one carries nothing from test images to queries."""
-        return Server(self.victim.frozen, self.new_defense(), *seed)
+        return Server(self.victim.frozen, self.new_defense(cached=True), *seed)
 
     @property
     def identity(self) -> list[Any]:
@@ -67,7 +77,10 @@ class Defender:
     def facts(self) -> dict[str, Any]:
         """The digest lets an export prove that it holds these very networks."""
         surrogate = self.surrogate.facts if self.surrogate else {}
-        return {**self.victim.facts, **surrogate, "defender_digest": digest(self._model)}
+        mark = {
+            f"mark_{key}": self.reference[key] for key in ("features", "window") if self.describer and self.reference
+        }
+        return {**self.victim.facts, **surrogate, **mark, "defender_digest": digest(self._model)}
 
 
 @dataclass(frozen=True)
@@ -95,6 +108,10 @@ class Stages:
 
     def defend(self, victim: Fitted) -> Defender:
         plan = self.plan
+        if plan.defense.takes("describer"):
+            describer = marking.describer(plan, self.fitter, victim)
+            fitted = marking.reference(plan, self.fitter, victim, describer)
+            return Defender(victim, plan.defense, None, fitted, self._secret(), describer)
         surrogate = INITS[plan.surrogate_init](plan, self.fitter, victim) if plan.defense.takes("surrogate") else None
         reference = calibration.reference(plan, self.fitter, victim, surrogate) if plan.watches_accounts else None
         return Defender(victim, plan.defense, surrogate, reference, self._secret())
@@ -128,7 +145,8 @@ class Stages:
         def build(workdir: Path | None = None) -> Entry:
             surrogate = replica.blank(plan.seed, "thief") if replica and recovery.cached else nn.Identity()
             defense, device = plan.defense.build(surrogate=surrogate), self.fitter.training.device
-            if defense.watches_accounts:  # the thief undoes what each answer suffers, alarm or none
+            # Decoys and marks follow from the secret alone, so there is nothing of them to simulate.
+            if defense.watches_accounts or defense.marks:
                 defense = Argmax() if defense.gives_labels else NoDefense()
             if defense.keeps_secret:  # the thief knows the method, and can only guess the secret
                 defense.use_secret(Secret.derived("thief", plan.seed))

@@ -20,7 +20,8 @@ from ppoison.models import NetworkSpec
 
 
 def test_the_table_covers_every_defense():
-    assert {case.split()[0] for case in PROMISES} | {"tripwire", "prada", "dadd"} == {
+    elsewhere = {"tripwire", "prada", "dadd", "watermark", "dawn"}  # in test_accounts and test_marks
+    assert {case.split()[0] for case in PROMISES} | elsewhere == {
         path.stem for path in (ROOT / "conf/defense").glob("*.yaml")
     }
 

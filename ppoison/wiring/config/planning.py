@@ -8,7 +8,7 @@ from ppoison.api import HOLDS
 from ppoison.attacks import Attack, Knockoff
 from ppoison.defenses import Defense, NoDefense
 from ppoison.errors import RuledOut, UserError, flag, number, one_of, whole
-from ppoison.experiment import STOPS
+from ppoison.experiment import STOPS, marking
 from ppoison.experiment.plan import Plan
 from ppoison.experiment.surrogates import INITS, NEED_TRAINING_IMAGES
 from ppoison.models import Learner, Victim
@@ -17,6 +17,7 @@ from ppoison.runtime.console import say_once
 from ppoison.tracking import Tracker
 from ppoison.wiring.config import Config, backbones, part, section, sizes
 from ppoison.wiring.config.lightning import with_modules_and_callbacks
+from ppoison.wiring.config.memo import remembered
 from ppoison.wiring.config.roles import SERVING, role, with_checked_victim
 from ppoison.wiring.config.sources import (
     DATASET_HINTS,
@@ -48,6 +49,7 @@ DEFENSE_HINTS = ("strengths", "training", "audited")
 OBJECTIVES = (
     *("attacker_acc", "fidelity", "victim_acc", "defender_acc", "honest_loss", "honest_alarms", "defender_ece"),
     *("l1_test", "l1_queries", "l1_targets", "entropy_test", "entropy_queries", "queries_used", "dp_epsilon"),
+    *("proof_score", "proof_p_value"),
 )
 # What a defense must have for a thief to be worth running.
 NEEDS = ("probabilities", "randomness", "accounts", "decoys", None)
@@ -101,11 +103,13 @@ def plan(cfg: Config) -> Plan:
         thief=str(thief["name"]) if thief else None,
         holds=max(holds, thief.get("holds", HOLDS[0]), key=HOLDS.index),
         curves=flag("curves", cfg.get("curves", True)),
-        foreign=query_pool(cfg, Knockoff(budget=1), data)[0] if distils else None,
+        foreign=query_pool(cfg, Knockoff(budget=1), data)[0] if distils or defense.takes("describer") else None,
     )
     sizes.check_answers(result)
     _check_training_images(cfg, result)
-    return with_modules_and_callbacks(cfg, backbones.with_backbones(cfg, with_checked_victim(cfg, result)))
+    result = with_checked_victim(cfg, result)
+    _check_mark(cfg, result)
+    return with_modules_and_callbacks(cfg, backbones.with_backbones(cfg, result))
 
 
 def defense_parts(cfg: Config) -> tuple[Part[Defense], Part[Learner]]:
@@ -158,6 +162,14 @@ def _check_training_images(cfg: Config, plan: Plan) -> None:
     learns = plan.defense.takes("surrogate") and plan.surrogate_init in NEED_TRAINING_IMAGES
     if (learns and not counts.any()) or (plan.watches_accounts and counts.min() < 2):
         raise RuledOut(f"defense={cfg['defense']['name']} learns from training images of every class. Add some.")
+
+
+def _check_mark(cfg: Config, plan: Plan) -> None:
+    """Fetch a watermark's backbone now, if it needs one."""
+    if plan.defense.takes("describer"):
+        spec, download = plan.victim.network, cfg["data"]["download"]
+        key = ["mark", cfg["defense"].get("features"), repr(spec), download]
+        remembered(key, lambda: marking.features(plan, spec.blank(), download))
 
 
 def _with_eps(each: Part[T], eps: float) -> Part[T]:

@@ -1,0 +1,164 @@
+"""A defense that marks its answers: what a watermark is fitted on, and the test of a job's copy."""
+
+from collections.abc import Mapping
+from dataclasses import asdict
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor, nn
+
+from ppoison import proof
+from ppoison.data import Images
+from ppoison.data.images import Chain, Subset, collect, to_float
+from ppoison.defenses import Defense, Watermark
+from ppoison.defenses.features import OwnFeatures, Pixels
+from ppoison.errors import RuledOut, UserError
+from ppoison.experiment.cached_training import Fitted, Fitter
+from ppoison.experiment.plan import Plan
+from ppoison.models import predict
+from ppoison.models.backbones import Backbone, BackboneSpec
+from ppoison.models.frozen import Frozen
+from ppoison.models.network import device_of
+from ppoison.runtime.console import progress, say_once
+from ppoison.store.code import version
+from ppoison.store.hashing import digest
+from ppoison.store.storage import Entry
+
+if TYPE_CHECKING:
+    from ppoison.experiment.stages import Defender
+
+_BACKBONE = "timm/resnet18.a1_in1k"
+_LEAST_FEATURES = 32  # fewer leave a score too little room
+_LEARNT = 1000  # images of each kind, for φ
+_BLENDED, _OTHER_SHARE = 1000, 0.3
+_TRIED = 3000  # images of each kind, for a proof
+
+
+def features(plan: Plan, victim: nn.Module, download: bool = True) -> str | BackboneSpec:
+    """What the plan's watermark describes an image by: "victim", "pixels" or a backbone."""
+    mark: Any = plan.defense.build()
+    name, shape = mark.features, plan.data.test.images.shape
+    if name in ("auto", "victim"):
+        try:
+            with torch.no_grad():
+                width = OwnFeatures(victim)(torch.zeros(2, *shape, device=device_of(victim))).shape[1]
+            lack = f"The victim has only {width} features." if width < _LEAST_FEATURES and name == "auto" else None
+        except UserError as error:
+            lack = str(error)
+        if not lack:
+            return "victim"
+        if name == "victim":
+            raise RuledOut(f"{lack} Set defense.features to pixels, or to a backbone's name.")
+        name = "pixels" if shape[0] == 1 else _BACKBONE
+        say_once(f"{lack} So the watermark has defense.features={name}.")
+    try:
+        return name if name == "pixels" else BackboneSpec.find(name, shape, download)
+    except UserError as error:
+        raise RuledOut(f"The watermark's features: {error} Or set defense.features=pixels.") from error
+
+
+def describer(plan: Plan, fitter: Fitter, victim: Fitted) -> Fitted:
+    """The network from images to those features."""
+    if isinstance(source := features(plan, victim.network), BackboneSpec):
+        narrow = Backbone(source, narrow=True).to(fitter.training.device).eval()  # as in the probes, to share a cache
+        whole: Any = Backbone(source).eval()
+        return Fitted(whole, narrow.key, {"mark_features": source.name}, Frozen(narrow, narrow.key, fitter.cache.root))
+    network: Any = Pixels() if source == "pixels" else OwnFeatures(victim.network)
+    key = digest(source, version(type(network)), victim.key)
+    costly = source == "victim" and (victim.cached is not None or not plan.data.test.images.is_small)
+    cached = Frozen(network, key, fitter.cache.root) if costly else None
+    return Fitted(network, key, {"mark_features": source}, cached)
+
+
+def reference(plan: Plan, fitter: Fitter, victim: Fitted, described: Fitted) -> dict[str, Any]:
+    """The `reference` of the plan's `Watermark`. The test set has no say in it."""
+    train, device = plan.data.train.images, fitter.training.device
+    images = Chain([each.sample(_LEARNT, "mark") for each in (train, _foreign(plan)) if len(each)])
+
+    @torch.no_grad()
+    def build(workdir: Path) -> Entry:
+        mark: Any = plan.defense.build()
+        rows = []
+        with progress("fitting the watermark", len(images), "image") as bar:
+            for pixels in images.batches(device):
+                rows.append(described.frozen(to_float(pixels)).float().cpu())
+                bar.update(len(pixels))
+        hard = _blended(fitter, victim, train) if len(train) else torch.empty(0, len(plan.data.classes))
+        mark.learn(torch.cat(rows), hard)
+        return {"reference": mark.reference | {"features": described.facts["mark_features"]}}
+
+    options = {key: plan.defense.options.get(key) for key in ("dimensions", "window")}
+    settings = {
+        "mark": options,
+        "networks": [victim.key, described.key],
+        "data": [images.fingerprint, train.fingerprint],
+    }
+    code = [version(each) for each in (Watermark, _blended)]
+    found: dict[str, Any] = fitter.cache.fetch("calibration", settings | {"code": code}, build)["reference"]
+    if not len(train) and options["window"] is None:
+        say_once(f"With no training images to set it from, the watermark has defense.window={found['window']:g}.")
+    return found
+
+
+def _blended(fitter: Fitter, victim: Fitted, train: Images) -> Tensor:
+    """The victim knows its training images by heart. With another showing through, they are as hard as new ones."""
+    images = train.sample(_BLENDED, "blended")
+
+    def build() -> dict[str, Any]:
+        batches = map(to_float, images.batches(fitter.training.device))
+        posteriors = (victim.network(x.lerp(x.roll(1, 0), _OTHER_SHARE)).float().softmax(1) for x in batches)
+        return {"y": collect(posteriors, len(images)).cpu()}
+
+    settings = {"network": victim.key, "images": images.fingerprint, "blended": _OTHER_SHARE}
+    return fitter.remember("posteriors", settings, build)["y"]
+
+
+def _foreign(plan: Plan) -> Images:
+    return plan.pool if plan.foreign is None else plan.foreign
+
+
+def exhibits(plan: Plan, asked: Images) -> Images:
+    """Test images and foreign ones, none of which the thief asked about: an owner may not know its queries."""
+    foreign = _foreign(plan)
+    unasked = torch.ones(len(foreign), dtype=torch.bool)
+    if isinstance(asked, Subset) and asked.parent.fingerprint == foreign.fingerprint:
+        unasked[asked.indices] = False
+    order = foreign.sample(len(foreign), "exhibits").indices
+    parts = [plan.data.test.images.sample(_TRIED, "exhibits"), foreign.subset(order[unasked[order]][:_TRIED])]
+    return Chain([each for each in parts if len(each)])
+
+
+def figures(plan: Plan, fitter: Fitter, defender: "Defender", copy: Fitted, asked: Images) -> dict[str, Any]:
+    """The test of a copy, as `ppoison.verify` does it. One that cannot be tested has a p-value of 1."""
+    mark, device = defender.new_defense(cached=True), fitter.training.device
+    logged = asked.subset(torch.arange(min(len(asked), 2 * _TRIED)))
+
+    def tried(images: Images) -> dict[str, Any]:
+        seen = proof.observe(mark.to(device), defender.victim.frozen, images, device)
+        answers = predict(copy.frozen, images)
+        labels = torch.eye(answers.shape[1])[answers.argmax(1)]
+        return {"probabilities": _outcome(mark, seen, answers), "labels": _outcome(mark, seen, labels)}
+
+    def cached(images: Images) -> Mapping[str, Any]:
+        settings = {"defender": defender.identity, "copy": copy.key, "images": images.fingerprint}
+        code = [version(each) for each in (proof.observe, proof.prove)]
+        return fitter.remember("proof", settings | {"code": code}, lambda: tried(images))
+
+    on_log = cached(logged)
+    # DAWN marks single queries, so no other image shows anything.
+    main = cached(exhibits(plan, asked)) if isinstance(mark, Watermark) else on_log
+    return {
+        "proof_score": main["probabilities"]["score"],
+        "proof_p_value": main["probabilities"]["p_value"],
+        "proof_images": main["probabilities"]["images"],
+        "proof_score_labels": main["labels"]["score"],
+        "proof_score_queries": on_log["probabilities"]["score"],
+    }
+
+
+def _outcome(mark: Defense, seen: proof.Observed, answers: Tensor) -> dict[str, Any]:
+    try:
+        return asdict(proof.prove(mark, seen, answers))
+    except proof.Untestable:
+        return {"score": 0.0, "p_value": 1.0, "images": 0}

@@ -1,0 +1,76 @@
+"""A suspect's answers from its model file: any that can be served as a victim."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from torch import Tensor
+
+from ppoison.errors import UserError, whole
+from ppoison.models import NetworkSpec, dry_run, folders, hub, predict
+from ppoison.models.model_files import ProgramSpec, format_of
+from ppoison.proof.exhibits import Exhibits, Framing
+from ppoison.proof.matching import Untestable
+
+_FLAGS = r"(?:victim|dataset)\.(trust|size|channels|mean|std|outputs|arch|weights)(?:=true)?"
+
+
+@dataclass(frozen=True)
+class Suspect:
+    """The options have the meaning of the victim's and the dataset's keys of those names.
+
+    What is None comes from the model's folder. Failing that, it takes the victim's images, as pixels from 0 to 1.
+    """
+
+    name: str
+    arch: str | None = None
+    weights: str | None = None
+    mean: Sequence[float] | None = None
+    std: Sequence[float] | None = None
+    size: Sequence[int] | None = None
+    channels: int | None = None
+    outputs: str | None = None
+    trust: bool = False
+
+    @property
+    def path(self) -> Path:
+        if hub.is_hub_name(self.name):
+            return hub.located(self.name).folder
+        if not (path := Path(self.name).expanduser()).exists():
+            raise UserError(f"The suspect {path} does not exist. Give a model's file or folder, or a table of answers.")
+        return path
+
+    def answers(self, exhibits: Exhibits, framing: Framing, classes: int) -> Tensor:
+        """Its probabilities (N×K)."""
+        path = self.path
+        try:
+            stated: dict[str, Any] = folders.stated(path).given() if path.is_dir() else {}
+            stated |= {key: value for key, value in vars(self).items() if value}
+            sides = [whole("--size", each) for each in stated.get("size", framing.shape[1:])]
+            shape = (stated.get("channels", framing.shape[0]), sides[0], sides[-1])
+            own = {key: stated[key] for key in ("crop", "fit", "filter") if key in stated}
+            images = exhibits.framed(replace(framing, shape=shape, **own))
+            options = {"mean": (0,), "std": (1,)} | {
+                k: stated[k] for k in ("mean", "std", "bgr", "outputs") if k in stated
+            }
+            spec = self._spec(path, options | {"shape": shape, "classes": classes})
+            network = spec.trained(path)[0]
+            if not spec.is_built_in:
+                network.outputs = dry_run.in_use(spec, network, images, trained=True)
+            return predict(network, images)
+        except UserError as error:
+            if found := re.search(r"gives \(2, (\d+)\) for two images", str(error)):
+                raise Untestable(
+                    f"The suspect has {found[1]} classes, and the victim {classes}. If it has others besides, give a "
+                    "table of its answers with just the columns of yours."
+                ) from error
+            raise UserError("The suspect: " + re.sub(_FLAGS, r"--\1", str(error))) from error
+
+    def _spec(self, path: Path, options: dict[str, Any]) -> NetworkSpec:
+        if format_of(path):
+            return ProgramSpec("lenet", **options, file=path.absolute(), trust=self.trust)
+        if not self.arch:
+            raise UserError(f"{path} is no whole model. If it holds weights, name their network with --arch.")
+        return NetworkSpec(self.arch, **options, weight_set=self.weights)
