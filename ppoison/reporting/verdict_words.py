@@ -113,7 +113,7 @@ def advice(verdict: Verdict, level: str) -> tuple[str, str]:
         why.append("So no defense of the API can help, and a thief who never asks carries no mark.")
     if not marks and chosen["defense"] != "none" and chosen["queries_to_copy"]:
         why.append("It slows the thief, and does not prevent a copy.")
-    why += _with_confidences(verdict, chosen, rows) + _proof(chosen["proof"])
+    why += _with_confidences(verdict, chosen, rows) + _proof(chosen["proof"], rows["argmax"])
     if undecided := [name(row) for row in rows.values() if row["status"] == "undecided"]:
         why.append(f"Undecided: {', '.join(undecided)}.")
     return headline, " ".join(why)
@@ -262,14 +262,18 @@ def _with_confidences(verdict: Verdict, chosen: Row, rows: Mapping[str, Row]) ->
     return [f"If you must serve confidences, the best setting is {name(row)}: {_accuracy(verdict, row)}, {worth}."]
 
 
-def _proof(row: Row | None) -> list[str]:
+def _proof(row: Row | None, labels: Row) -> list[str]:
     if not row:
         return []
     p_value = "p < 1e-300" if row["p_value"] < 1e-300 else f"p = {row['p_value']:.1g}"
     found = f"Behind {name(row)}, its best model ({_percent(row['worst_acc'])})"
     if not row["proved"]:
         return [f"{found} could not be proved to be a copy ({p_value})."]
-    return [f"{found} can be proved to be a copy ({p_value}). {_cost(row)}"]
+    evasion = f"A thief who keeps only the top labels gets {_percent(labels['worst_acc'])}, and a fainter mark."
+    return [
+        f"{found} can be proved to be a copy ({p_value}). {_cost(row)}",
+        *([] if row["gives_labels"] else [evasion]),
+    ]
 
 
 def _cost(row: Row) -> str:

@@ -39,7 +39,8 @@ def test_an_onnx_model_goes_from_audit_to_export_and_a_second_audit_trains_nothi
     bars.lay_out(project.folder, train=False)
     line = (
         programs.serving(project.folder, "onnx")
-        + " audit.defenses=[misinformation,tripwire,topk] audit.holds=[nothing,seeds] audit.backbones=[] audit.budgets=[100]"
+        + " audit.defenses=[misinformation,tripwire,topk] audit.holds=[nothing,seeds]"
+        + " audit.backbones=[] audit.budgets=[100]"
     )
     outcome, verdict = audit(project, line)
     assert [line.split()[0] for line in verdict["skipped"]] == ["misinformation", "tripwire", "careful_seeds", "seeds"]

@@ -101,7 +101,9 @@ class Field:
             if not (asked or facts.get("defense_marks")) and (trains or (helped and facts["defense_keeps_top"])):
                 why = "it trains a network" if trains else "it cannot beat labels only, and runs a second network"
                 return self.skip(name, f"{why}, which is slow on large images. Name it in audit.defenses to try it.")
-            self.dear += [name] if helped or facts.get("defense_marks") else []
+            self.dear += [name] if helped else []
+        if facts.get("defense_marks") and node["eps"] and not (self.options.exhaustive or "defense.strengths" in given):
+            settings = [Setting(name, float(node["eps"]))]  # a mark need only prove a copy, as its default is set to
         self.settings += settings
 
     def add_thief(self, name: str, pool_holds: str) -> None:
