@@ -4,6 +4,8 @@ pretrained: false # true for torchvision's weights, or a file; the head is new
 checkpoint: null # serve this, and train nothing: weights for arch, a whole model's file or folder, or a hub name
 trust: false # true allows a checkpoint in a format that can run code
 outputs: null # logits or probabilities; null: a trial finds out
+scores: null # which of several outputs holds them, by name or place; null: a trial finds out
+background: null # first or last: drop that score, which stands for none of the data's classes
 weights: null # which of a checkpoint's sets of weights to serve, such as state_dict_ema
 mean: ${dataset.mean}
 std: ${dataset.std}

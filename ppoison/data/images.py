@@ -56,6 +56,10 @@ class Images(ABC):
         """A few of the images (C×H×W), in their own size."""
         return iter(self.sample(count, "originals").load())
 
+    def unfitted(self, indices: Tensor) -> Iterator[Tensor]:
+        """These images (1×C×H×W), each in its own size."""
+        return self.stream(indices.split(1))
+
     def subset(self, indices: Tensor) -> "Subset":
         return Subset(self, indices)
 
@@ -133,6 +137,9 @@ class Subset(Images):
 
     def originals(self, count: int) -> Iterator[Tensor]:
         return self.parent.originals(count)
+
+    def unfitted(self, indices: Tensor) -> Iterator[Tensor]:
+        return self.parent.unfitted(self.indices[indices])
 
 
 class Chain(Images):

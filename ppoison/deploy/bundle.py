@@ -11,6 +11,7 @@ from itertools import chain
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 
 from ppoison.defenses import AccountDefense, DefendedModel, Defense, Secret
@@ -141,8 +142,9 @@ def _packed(spec: NetworkSpec, network: Network) -> dict[str, Any]:
     options |= {"classes": classes, "pretrained": spec.pretrained is True, "outputs": network.outputs}
     if not isinstance(spec, ProgramSpec):
         return {"spec": options, "state_dict": {name: each.cpu() for name, each in network.body.state_dict().items()}}
+    root = spec.file if spec.file.is_dir() else spec.file.parent
     files = {
-        each.name: torch.frombuffer(bytearray(each.read_bytes()), dtype=torch.uint8) for each in files_of(spec.file)
+        each.relative_to(root).as_posix(): torch.from_numpy(np.fromfile(each, np.uint8)) for each in files_of(spec.file)
     }
     return {"spec": options, "files": files, "file": "" if spec.file.is_dir() else spec.file.name}
 
@@ -156,7 +158,10 @@ def _unpacked(path: Path, packed: Mapping[str, Any], trust: bool) -> Network:
         return network
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
         for name, content in packed["files"].items():
-            Path(folder, Path(name).name).write_bytes(content.numpy().tobytes())
+            if not (target := Path(folder, name)).resolve().is_relative_to(Path(folder).resolve()):
+                raise UserError(f"{path} holds {name}, outside its model's folder. It is not from ppoison.export.")
+            target.parent.mkdir(parents=True, exist_ok=True)
+            target.write_bytes(content.numpy().tobytes())
         file = Path(folder, Path(packed["file"]).name)
         _check_trust(path, f"the model {packed['file']}", trust or not runs_code(file))
         return ProgramSpec(**packed["spec"], file=file, trust=trust).blank()

@@ -13,9 +13,9 @@ import torch
 from torch import Tensor, nn
 
 from ppoison.defenses import DefendedModel
-from ppoison.deploy import splice
+from ppoison.deploy import empty_batches, splice
 from ppoison.errors import UserError, require
-from ppoison.models import Network
+from ppoison.models import Network, graph_devices
 from ppoison.models.model_files import OnnxModel, Program
 
 _ANY_BATCH = ({0: torch.export.Dim.DYNAMIC},)
@@ -29,7 +29,8 @@ def write_pt2(model: DefendedModel, example: Tensor, path: Path) -> None:
             "FILE.onnx, or FILE.pt for ppoison.load_defended."
         )
     with _exporting("torch.export"), _plain_layout(model):
-        torch.export.save(torch.export.export(model, (example,), dynamic_shapes=_ANY_BATCH), path)
+        program = graph_devices.follow_input(torch.export.export(model, (example,), dynamic_shapes=_ANY_BATCH))
+        torch.export.save(empty_batches.in_pt2(program), path)
 
 
 def write_onnx(model: DefendedModel, example: Tensor, path: Path) -> None:
@@ -39,17 +40,14 @@ def write_onnx(model: DefendedModel, example: Tensor, path: Path) -> None:
     body, whole = victim.body, None
     with _exporting("ONNX"), _plain_layout(model):
         if isinstance(body, Program) and (body.most or isinstance(body.model, OnnxModel | torch.jit.ScriptModule)):
-            whole = splice.Victim(body, (example - victim.mean) / victim.std)
-            stand_in = Network(
-                whole.placeholder, victim.mean.flatten().tolist(), victim.std.flatten().tolist(), victim.outputs
-            )
-            model = DefendedModel(stand_in, model.defense)
+            whole = splice.Victim(body, victim.normalised(example))
+            model = DefendedModel(victim.around(whole.placeholder), model.defense)
         options: dict[str, Any] = {"input_names": ["images"], "output_names": ["answers"]}
         options["custom_translation_table"] = {torch.ops.aten.sort.stable: _stable_sort}
         program = torch.onnx.export(model, (example,), dynamic_shapes=_ANY_BATCH, opset_version=splice.OPSET, **options)
         assert program is not None
         graph = program.model_proto
-        path.write_bytes((whole.into(graph) if whole else graph).SerializeToString())
+        path.write_bytes(empty_batches.in_onnx(whole.into(graph) if whole else graph).SerializeToString())
 
 
 def _stable_sort(x: Any, stable: bool = True, dim: int = -1, descending: bool = False) -> Any:

@@ -6,6 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ppoison.defenses.outputs import scores
+from ppoison.models import onnx_files, several_outputs
 from ppoison.models.model_files import OnnxModel, Program
 
 OPSET = 20
@@ -16,29 +18,34 @@ class Victim:
     """Export with `placeholder` for the victim's body, then call `into`. `example` is a normalised batch."""
 
     def __init__(self, body: Program, example: Tensor) -> None:
-        import onnx
+        import onnx.inliner
 
         self.batch = body.batch
         sample = body.laid_out(example[torch.arange(body.batch or 2) % len(example)])
         self.placeholder = _Placeholder(body, body(example))
         if isinstance(body.model, OnnxModel):
-            model, self.output = onnx.load(body.model.path), body.model.output.name
+            model, self.output = onnx_files.graph_of(body.model.path), body.model.output.name
         else:
-            model, self.output = _converted(body, sample), "scores"
+            model = onnx_files.with_float_scores(_converted(body, sample))
+            self.output = model.graph.output[_place_of_scores(body, sample)].name
         self.sides, self.width = list(sample.shape[1:]), self.placeholder.width
-        self.model = onnx.version_converter.convert_version(model, OPSET)
+        # One file has one opset, and the converter only goes up reliably.
+        self.opset = max(OPSET, _opset(model) or 0)
+        self.model = _raised(onnx.inliner.inline_local_functions(model), self.opset)
 
     def into(self, outer: Any) -> Any:
         """The exported model, with the victim where its placeholder was."""
         from onnx import compose, helper
 
-        inner = compose.add_prefix(self.model, "victim/").graph
+        inner, outer = compose.add_prefix(self.model, "victim/").graph, _raised(outer, self.opset)
         constants = {each.name for each in inner.initializer}
         inputs = [each for each in inner.input if each.name not in constants]  # old files list their weights too
         outputs = [each for each in inner.output if each.name == f"victim/{self.output}"]
         for each in (*inputs, *outputs):
             each.type.tensor_type.ClearField("shape")
-        body = helper.make_graph(inner.node, "victim", inputs, outputs, inner.initializer)
+        body = helper.make_graph(
+            inner.node, "victim", inputs, outputs, inner.initializer, sparse_initializer=inner.sparse_initializer
+        )
         nodes = [
             new for node in outer.graph.node for new in (self._loop(node, body) if node.domain == _DOMAIN else [node])
         ]
@@ -49,9 +56,8 @@ class Victim:
             each.domain: each for each in (*self.model.opset_import, *outer.opset_import) if each.domain != _DOMAIN
         }
         functions = [*outer.functions, *self.model.functions]
-        return helper.make_model(
-            graph, opset_imports=imports.values(), ir_version=outer.ir_version, functions=functions
-        )
+        version = max(outer.ir_version, self.model.ir_version)
+        return helper.make_model(graph, opset_imports=imports.values(), ir_version=version, functions=functions)
 
     def _loop(self, placeholder: Any, body: Any) -> list[Any]:
         """Pad the batch with its last image, scan it in pieces of the victim's size, and drop the padding."""
@@ -76,6 +82,26 @@ class Victim:
         scores = add("Reshape", add("Scan", pieces, body=body, num_scan_inputs=1), ints(-1, self.width))
         start = ints(0)
         return [*nodes, helper.make_node("Slice", [scores, start, count], placeholder.output)]
+
+
+def _opset(model: Any) -> int | None:
+    return next((each.version for each in model.opset_import if each.domain in ("", "ai.onnx")), None)
+
+
+def _raised(model: Any, opset: int) -> Any:
+    """A graph from scikit-learn may use none of the standard operators."""
+    from onnx import version_converter
+
+    return model if _opset(model) in (None, opset) else version_converter.convert_version(model, opset)
+
+
+def _place_of_scores(body: Program, sample: Tensor) -> int:
+    """Among the outputs of a torch model, which an export lays out in a row."""
+    with torch.no_grad():
+        output = body.model(sample)
+    wanted = scores(several_outputs.picked(output, body.scores), len(sample)).flatten()
+    given = [several_outputs.as_floats(each).flatten() for each in several_outputs.tensors_in(output).values()]
+    return next(place for place, each in enumerate(given) if each.dtype == wanted.dtype and torch.equal(each, wanted))
 
 
 class _Placeholder(nn.Module):

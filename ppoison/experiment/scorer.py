@@ -37,10 +37,12 @@ class Scorer:
         accuracy = agreement(labels, test.labels, len(classes))
         say_once(f"The victim scores {accuracy:.2%} on {len(labels):,} test images.")
         doubt = victim_check.doubt(labels, test.labels, classes, brought=bool(self.plan.victim_checkpoint))
-        if self.plan.victim_checkpoint and accuracy < _FINE and "dataset.classes=" not in (doubt or ""):
+        if self.plan.victim_checkpoint and accuracy < _FINE:
             settings = {"network": victim.key, "test": test.fingerprint}
-            tried = self.fitter.remember("scalings", settings, lambda: victim_check.scalings(victim.network, test))
-            doubt = " ".join(filter(None, [doubt, victim_check.better_scaling(tried)])) or None
+            tried = self.fitter.remember(
+                "conventions", settings, lambda: victim_check.scalings(victim.network, test, self.plan.data.source)
+            )
+            doubt = victim_check.with_conventions(doubt, tried, labels, test.labels)
         if doubt:
             say_once(f"Warning: {doubt}")
         return {

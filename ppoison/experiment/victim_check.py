@@ -3,12 +3,15 @@
 import json
 import math
 import shlex
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ppoison.data import Split
+from ppoison.data import Images, ImageSource, Split
+from ppoison.data.images import FITS
 from ppoison.models import Network, predict
 
 _SAMPLE = 256
@@ -18,7 +21,15 @@ _SCALINGS = (
     ([0.5], [0.5]),
     ([0.1307], [0.3081]),
     ([0.485, 0.456, 0.406], [0.229, 0.224, 0.225]),
+    ([0.485, 0.458, 0.408], [0.003922]),  # Caffe's, which Keras kept
 )
+_FRAMINGS = {"filter": ("bilinear", "bicubic", "nearest", "opencv"), "fit": FITS, "crop": (1.0, 0.875)}
+_WAYS = {
+    "victim.bgr": "the other order of the colour channels (RGB or BGR)",
+    "dataset.filter": "another interpolation for resizing",
+    "dataset": "its images cropped in another way",
+}
+_CLEARLY = 0.05  # by which another convention must raise the accuracy
 _GAIN = 0.1  # by which another order of the classes must raise the accuracy
 
 
@@ -39,39 +50,116 @@ def doubt(predicted: Tensor, labels: Tensor, classes: Sequence[str], *, brought:
                 f"probably trained with that one. To use it, add {shlex.quote(override)}"
             )
     if accuracy > chance + max(2 * math.sqrt(chance * (1 - chance) / count), min(0.1, chance)) or accuracy > 0.9:
-        return None
+        if not (finding := _one_answer(predicted, labels, classes)):
+            return None
+    else:
+        finding = f"The victim scores {accuracy:.1%}, near chance ({chance:.1%}), so no figure means much."
     causes = (
         "victim.mean and victim.std (for pixels from 0 to 255 they are 0 and 0.003922), dataset.size, "
         "dataset.channels, dataset.fit, the order in dataset.classes, and that the checkpoint is of this data"
         if brought
-        else "the labels, victim.epochs and victim.lr"
+        else "the labels, victim.epochs, victim.lr and victim.balance"
     )
-    return f"The victim scores {accuracy:.1%}, near chance ({chance:.1%}), so no figure means much. Check {causes}."
+    return f"{finding} Check {causes}."
 
 
-def scalings(victim: Network, test: Split) -> dict[str, float]:
-    """The victim's accuracy on a sample: as it is, under "", and with each of the usual scalings of its input."""
-    sample = test.subset(test.images.sample(_SAMPLE, "scalings").indices)
-    accuracies, channels = {}, victim.mean.shape[1]
-    for mean, std in [(None, None), *(each for each in _SCALINGS if len(each[0]) <= channels)]:
-        network = victim
-        if mean and std:
-            network = Network(victim.body, mean * (channels // len(mean)), std * (channels // len(std)), victim.outputs)
-            network.to(victim.mean.device).channels_last = victim.channels_last
-        name = f"victim.mean={mean} victim.std={std}".replace(", ", ",") if mean else ""
-        accuracies[name] = float((predict(network, sample.images).argmax(1) == sample.labels).double().mean())
-    return accuracies | {"count": len(sample.labels)}
+def _one_answer(predicted: Tensor, labels: Tensor, classes: Sequence[str]) -> str | None:
+    """Where one class is most of the test set, a victim that knows nothing has a high accuracy."""
+    counts = labels.bincount()
+    recalls = (labels[predicted == labels].bincount(minlength=len(counts)) / counts)[counts > 0]
+    if len(recalls) < 2 or recalls.mean() > 1.1 / len(recalls):
+        return None
+    usual = predicted.mode().values
+    return (
+        f"The victim answers {classes[int(usual)]} for {(predicted == usual).double().mean():.1%} of the test images. "
+        f"Its accuracy averaged over the classes is {recalls.mean():.1%}, near chance, so no figure means much."
+    )
+
+
+def scalings(victim: Network, test: Split, source: ImageSource | None = None) -> dict[str, float]:
+    """The victim's accuracy on a sample: as it is, under "", and with the common conventions that look best.
+
+    Each is first tried on a few images that it gets wrong and a few that it gets right. `source` is the test set's.
+    """
+    sample = test.images.sample(_SAMPLE, "scalings").indices
+    trials = {"": _Trial(victim, test.images.subset), **_normalisations(victim, test)}
+    trials |= _framings(victim, source, test, sample[:8]) if source else {}
+
+    def right(name: str, indices: Tensor) -> Tensor:
+        return predict(trials[name].network, trials[name].images(indices)).argmax(1) == test.labels[indices]
+
+    own = right("", sample)
+    groups = [(sample[each][:20], float(each.double().mean())) for each in (~own, own) if each.any()]
+
+    def estimate(name: str) -> float:
+        total = 0.0
+        for indices, share in groups:
+            total += share * float(right(name, indices).double().mean())
+            if total < _CLEARLY:  # it mends too few mistakes
+                return 0.0
+        return total
+
+    accuracy = float(own.double().mean())
+    estimates = {name: estimate(name) for name in trials if name}
+    best = [name for name in sorted(estimates, key=lambda name: -estimates[name])[:3] if estimates[name] > accuracy]
+    return {"": accuracy, **{name: float(right(name, sample).double().mean()) for name in best}, "count": len(sample)}
+
+
+class _Trial(NamedTuple):
+    network: Network
+    images: Callable[[Tensor], Images]  # the test images of these indices
+
+
+def _normalisations(victim: Network, test: Split) -> dict[str, _Trial]:
+    channels, trials = victim.mean.shape[1], {}
+    for scaling in (None, *(each for each in _SCALINGS if len(each[0]) <= channels)):
+        for bgr in (victim.bgr, not victim.bgr) if test.images.shape[0] == 3 else (victim.bgr,):
+            network, keys = victim.around(victim.body), []
+            if bgr != victim.bgr:
+                network.bgr = bgr
+                keys.append(f"victim.bgr={str(bgr).lower()}")
+            if scaling:
+                mean, std = (each[::-1] if bgr else each for each in scaling)
+                network.mean, network.std = (
+                    victim.mean.new_tensor(each).view(1, -1, 1, 1).expand_as(victim.mean) for each in (mean, std)
+                )
+                keys.append(f"victim.mean={mean} victim.std={std}".replace(", ", ","))
+            if keys:
+                trials[" ".join(keys)] = _Trial(network, test.images.subset)
+    return trials
+
+
+def _framings(victim: Network, source: ImageSource, test: Split, few: Tensor) -> dict[str, _Trial]:
+    """Those that change the images at all."""
+    reframed, usual = source.reframer(), test.images.subset(few).load()
+    return {
+        f"dataset.{key}={value}": _Trial(victim, partial(reframed, options={key: value}))
+        for key, values in _FRAMINGS.items()
+        for value in values
+        if not torch.equal(reframed(few, {key: value}).load(), usual)
+    }
 
 
 def better_scaling(tried: Mapping[str, float]) -> str | None:
     """A warning, if one of `scalings` does clearly better than the user's."""
     best = max((name for name in tried if name != "count"), key=tried.__getitem__)
-    if tried[best] - tried[""] < max(0.05, 1.2 / math.sqrt(tried["count"])):
+    if tried[best] - tried[""] < max(_CLEARLY, 1.2 / math.sqrt(tried["count"])):
         return None
+    how = next((words for key, words in _WAYS.items() if best.startswith(key)), "its input scaled in another way")
     return (
-        f"On a sample the victim scores {tried['']:.1%}, but {tried[best]:.1%} with its input scaled in another way. "
-        f"Set the normalisation of its training, which may be {best}"
+        f"On a sample the victim scores {tried['']:.1%}, but {tried[best]:.1%} with {how}. "
+        f"Set the preprocessing of its training, which may be {best}"
     )
+
+
+def with_conventions(found: str | None, tried: Mapping[str, float], predicted: Tensor, labels: Tensor) -> str | None:
+    """What `doubt` found, with what `scalings` did. Of another order and another convention, the better is named."""
+    advice = better_scaling(tried)
+    if advice and found and "dataset.classes=" in found:
+        order = best_order(predicted, labels, int(torch.cat([predicted, labels]).max()) + 1)
+        best = max(accuracy for name, accuracy in tried.items() if name != "count")
+        return advice if best >= (order[predicted] == labels).double().mean() else found
+    return " ".join(filter(None, [found, advice])) or None
 
 
 def best_order(predicted: Tensor, labels: Tensor, classes: int) -> Tensor:

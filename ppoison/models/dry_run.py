@@ -1,17 +1,19 @@
 """Tries a user's network on real images, at the batch sizes that it will meet, before any training."""
 
+from contextlib import suppress
 from dataclasses import replace
+from pathlib import Path
 
 import torch
 import torch.nn.functional as F
 
 from ppoison.data import Images, Split
 from ppoison.data.images import inference_batch, to_float
-from ppoison.defenses.outputs import kind_of, unsteadiness
+from ppoison.defenses.outputs import kind_of, scores, unsteadiness
 from ppoison.errors import RuledOut, UserError, last_line
 from ppoison.models import own_weights
 from ppoison.models.learners import Learner
-from ppoison.models.network import Network, NetworkSpec, about
+from ppoison.models.network import BACKGROUNDS, Network, NetworkSpec, about, predict
 from ppoison.runtime.console import say_once
 from ppoison.store.hashing import seeded
 
@@ -35,7 +37,9 @@ def without_own_weights(spec: NetworkSpec) -> NetworkSpec:
 @torch.no_grad()
 def in_use(spec: NetworkSpec, network: Network, images: Images, *, trained: bool) -> str:
     """Raise unless it answers every batch, and say which kind of scores it gives."""
-    x = to_float(images.subset(torch.arange(inference_batch(images.shape)) % len(images)).load())
+    count = inference_batch(images.shape)
+    sample = images.sample(count, "trial")  # not the first ones, which may all be of one class
+    x = to_float(sample.subset(torch.arange(count) % len(sample)).load())
     with seeded():
         logits = {size: _answers(spec, network, x[:size]) for size in dict.fromkeys([len(x), 1, min(3, len(x))])}
         if not logits[len(x)].isfinite().all():
@@ -48,7 +52,50 @@ def in_use(spec: NetworkSpec, network: Network, images: Images, *, trained: bool
                 "how queries are batched. Look for BatchNorm in training mode, or a softmax over dim=0."
             )
         with about(spec.name):
-            return spec.outputs or kind_of(network.raw, x[:64], trained=trained)
+            if spec.outputs or (trained and _gives_probabilities(network, x[:64])):
+                return spec.outputs or "probabilities"
+            return kind_of(network.raw, x[:64], trained=trained)
+
+
+def _gives_probabilities(network: Network, x: torch.Tensor) -> bool:
+    """In a form that `kind_of` misses in a graph: one sigmoid that seldom nears 1, or shares that were rounded."""
+    values = scores(network.raw(x), len(x)).double()
+    if values.min() < 0:
+        return False
+    if values.shape[1] == 1:  # a logit would not stay from 0 to 1 on inputs far out of range
+        far = network.mean + 30 * network.std * (x[:8] - x[:8].mean())
+        both = [scores(network.raw(each), len(each)).flatten() for each in (far, 2 * network.mean - far)]
+        return not bool(((torch.cat([values.flatten(), *both]) - 0.5).abs() > 0.5).any())
+    gaps, sums = values.unique().diff(), values.sum(1)
+    for total in (1, 100, 255):
+        step = min(float(gaps.min()) if len(gaps) else 0, total / 100)
+        slack = min(0.5 * total, 0.5 * step * (values.shape[1] + 1) + 0.005 * total)
+        if (sums - total).abs().max() <= slack:
+            return True
+    if len(gaps) > 2 and values.max() <= 1 and (255 * values - (255 * values).round()).abs().max() < 1e-4:
+        raise UserError(
+            "The network gives 8-bit scores that do not sum to one, and no scale for them. Export it with its scores "
+            "dequantized to floats, or set outputs=probabilities, which scales them to sum to one."
+        )
+    return False
+
+
+def background_place(spec: NetworkSpec, checkpoint: Path, test: Split) -> str | None:
+    """For a model with one score too many: the `background` with which it does best, if one makes it work."""
+    sample, accuracies = test.subset(test.images.sample(64, "trial").indices), {}
+    for place in BACKGROUNDS:
+        with suppress(UserError):
+            network, _ = replace(spec, background=place).trained(checkpoint)
+            accuracies[place] = float((predict(network, sample.images).argmax(1) == sample.labels).double().mean())
+    return max(accuracies, key=accuracies.__getitem__, default=None)
+
+
+def as_served(spec: NetworkSpec, checkpoint: Path, images: Images) -> tuple[NetworkSpec, Network]:
+    """A user's trained model, tried on real images. The spec gains what only they show of its scores."""
+    network, _ = spec.trained(checkpoint)
+    if not spec.is_built_in and (kind := in_use(spec, network, images, trained=True)) != network.outputs:
+        spec, network.outputs = replace(spec, outputs=kind), kind
+    return spec, network
 
 
 def in_training(spec: NetworkSpec, images: Images, batch_size: int) -> None:

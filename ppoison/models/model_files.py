@@ -1,8 +1,8 @@
 """Models that come whole, with no `arch`: ONNX, `torch.export` and TorchScript files, and Hugging Face folders."""
 
-import io
 import warnings
 import zipfile
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
@@ -10,15 +10,15 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from ppoison.data.images import Shape
+from ppoison.data.images import CPU, Shape
 from ppoison.defenses.outputs import scores
-from ppoison.errors import UserError, last_line, require
-from ppoison.models import folders
+from ppoison.errors import UserError, last_line
+from ppoison.models import folders, graph_devices, onnx_files, several_outputs
 from ppoison.models.network import Network, NetworkSpec
+from ppoison.models.onnx_files import OnnxModel
 from ppoison.store.hashing import digest, file_digest
 
 _RUN_CODE = {"pt2": "a torch.export file", "script": "a TorchScript file", "pickle": "a whole pickled model"}
-_ONNX_TYPES = {"float": torch.float32, "float16": torch.float16, "double": torch.float64, "uint8": torch.uint8}
 
 Dims = list[int | None]
 
@@ -65,6 +65,7 @@ class ProgramSpec(NetworkSpec):
         try:
             with warnings.catch_warnings(action="ignore"):
                 body = _LOADERS[str(kind)](self.file, self.shape)
+                body.settle(self.shape, self.width, self.scores)
         except UserError:
             raise
         except Exception as error:  # each loader fails in ways of its own
@@ -85,7 +86,8 @@ class ProgramSpec(NetworkSpec):
     @property
     def identity(self) -> dict[str, Any]:
         fields = {name: getattr(self, name) for name in ("shape", "classes", "mean", "std", "outputs")}
-        return {**fields, "code": None, "pretrained": False} | ({"bgr": True} if self.bgr else {})
+        added = {name: value for name in ("bgr", "scores", "background") if (value := getattr(self, name))}
+        return {**fields, "code": None, "pretrained": False, **added}
 
     @property
     def _is_users(self) -> bool:
@@ -99,7 +101,8 @@ def files_of(path: Path) -> list[Path]:
     if path.is_dir():
         return folders.files_of(path)
     beside = (path.with_name(name) for name in (f"{path.name}.data", f"{path.name}_data", f"{path.stem}.data"))
-    return [path, *(each for each in beside if path.suffix == ".onnx" and each.is_file())]
+    usual = [each for each in beside if path.suffix == ".onnx" and each.is_file()]  # first, as in earlier digests
+    return list(dict.fromkeys([path, *usual, *(onnx_files.external_data(path) if format_of(path) == "onnx" else [])]))
 
 
 def content_digest(path: Path) -> str:
@@ -115,13 +118,17 @@ class Program(nn.Module):
         most: The largest batch, where the size is free up to a limit.
     """
 
+    gives_scores = True  # it has found them among its model's outputs
+    _device = CPU
+
     def __init__(self, model: Any, dims: Dims, dtype: torch.dtype, shape: Shape, most: int | None = None) -> None:
         super().__init__()
         self.model, self.dtype, self.batch, self.most = model, dtype, dims[0], dims[0] or most
         self.dims = dims
+        self.scores: str | None = None  # which of a torch model's outputs is read, if not the usual one
         self.last = len(dims) == 4 and dims[3] in (1, 3) and dims[1] not in (1, 3)
         self.channels = dims[3 if self.last else 1] if len(dims) == 4 else None
-        taken = list(self.laid_out(torch.zeros(1, max(shape[0], self.channels or 0), *shape[1:])).shape)
+        taken = list(self.laid_out(self.blanks(shape, 1)).shape)
         if len(taken) != len(dims) or any(
             want not in (None, got) for want, got in zip(dims[1:], taken[1:], strict=True)
         ):
@@ -132,61 +139,66 @@ class Program(nn.Module):
 
     def laid_out(self, x: Tensor) -> Tensor:
         x = x.permute(0, 2, 3, 1) if self.last else {2: x.flatten(1), 3: x.squeeze(1)}.get(len(self.dims), x)
-        return (x if self.dtype.is_floating_point else x.round().clamp(0, 255)).to(self.dtype).contiguous()
+        if not self.dtype.is_floating_point:
+            x = x.round().clamp(torch.iinfo(self.dtype).min, torch.iinfo(self.dtype).max)
+        return x.to(self.dtype).contiguous()
+
+    def blanks(self, shape: Shape, count: int) -> Tensor:
+        return torch.zeros(count, max(shape[0], self.channels or 0), *shape[1:])
+
+    def settle(self, shape: Shape, classes: int, wanted: str | None) -> None:
+        """Find its scores among its outputs, and whether it must get its images one at a time."""
+        x, is_onnx = self.laid_out(self.blanks(shape, self.batch or 1)), isinstance(self.model, OnnxModel)
+        if not _works(self.model, x):
+            return  # the network's own trial says why
+        with torch.no_grad():
+            usual = self.model(x)
+        given = self.model.everything(x) if is_onnx else several_outputs.tensors_in(usual)
+        name = several_outputs.choice(usual, given, len(x), classes, wanted)
+        if is_onnx and name:
+            self.model.output = self.model.outputs[name]
+        else:
+            self.scores = name
+        # A graph that was traced on one image may have that size baked in, and not say so.
+        if not self.most and (not _works(self, self.blanks(shape, 2)) or (is_onnx and self.model.scales_by_batch)):
+            self.batch = self.most = 1
 
     def forward(self, x: Tensor) -> Tensor:
         x = self.laid_out(x)
         if self.most is None:
-            return scores(self.model(x), x.shape[0])
+            return self._scores(x)
         answers = []
         for piece in x.split(self.most):
             full = torch.cat([piece, piece[-1:].expand((self.batch or len(piece)) - len(piece), *piece.shape[1:])])
-            answers.append(scores(self.model(full), len(full))[: len(piece)])
+            answers.append(self._scores(full)[: len(piece)])
         return torch.cat(answers)
+
+    def _scores(self, x: Tensor) -> Tensor:
+        return scores(several_outputs.picked(self.model(x), self.scores), x.shape[0])
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """Whatever `.to()` would leave on the old device goes along."""
+        if (device := fn(torch.empty(0, device=self._device)).device) != self._device:
+            if isinstance(self.model, torch.jit.ScriptModule):
+                self.model = graph_devices.script_on(self.model, device)
+            elif isinstance(self.model, nn.Module):
+                graph_devices.move_attributes(self.model, device)
+            self._device = device
+        return super()._apply(fn, recurse)
 
     def train(self, mode: bool = True) -> Self:
         self.training = False
         return self
 
 
-class OnnxModel:
-    """Runs on onnxruntime, and gives the first output that holds floats."""
-
-    def __init__(self, path: Path) -> None:
-        runtime = require("onnxruntime", "onnx", "An ONNX model")
-        options = runtime.SessionOptions()
-        options.intra_op_num_threads, options.log_severity_level = torch.get_num_threads(), 4
-        usable = torch.cuda.is_available() and "CUDAExecutionProvider" in runtime.get_available_providers()
-        cuda = [("CUDAExecutionProvider", {"device_id": torch.cuda.current_device()})] if usable else []
-        self.path, self.session = path, runtime.InferenceSession(path, options, [*cuda, "CPUExecutionProvider"])
-        inputs = self.session.get_inputs()
-        floats = [each for each in self.session.get_outputs() if each.type[7:-1] in ("float", "float16", "double")]
-        if len(inputs) != 1 or inputs[0].type[7:-1] not in _ONNX_TYPES or not floats:
-            raise UserError(
-                f"checkpoint {path} takes {[f'{each.name}: {each.type}' for each in inputs]}, and gives "
-                f"{[each.type for each in self.session.get_outputs()]}. Export it with one input, the images, and "
-                "with the classes' scores as a tensor."
-            )
-        self.input, self.output = inputs[0], min(floats, key=lambda each: "logit" not in each.name.lower())
-
-    def __call__(self, x: Tensor) -> Tensor:
-        try:
-            (output,) = self.session.run([self.output.name], {self.input.name: x.detach().cpu().numpy()})
-        except Exception as error:  # onnxruntime's errors share no base
-            raise RuntimeError(last_line(error)) from error
-        return torch.from_numpy(output).to(x.device)
-
-
 def _onnx(path: Path, shape: Shape) -> Program:
     model = OnnxModel(path)
     dims = [each if isinstance(each, int) and each > 0 else None for each in model.input.shape]
-    return _any_batch(Program(model, dims or [None] * 4, _ONNX_TYPES[model.input.type[7:-1]], shape), shape)
+    return Program(model, dims or [None] * 4, onnx_files.TYPES[model.input.type[7:-1]], shape)
 
 
 def _exported(path: Path, shape: Shape) -> Program:
-    from torch.export.passes import move_to_device_pass
-
-    program = move_to_device_pass(torch.export.load(io.BytesIO(path.read_bytes())), "cpu")
+    program = graph_devices.exported_on_cpu(path)
     inputs = [node.meta["val"] for node in program.graph.nodes if node.name in program.graph_signature.user_inputs]
     if len(inputs) != 1:
         raise UserError(f"checkpoint {path} takes {len(inputs)} inputs. Export it with one, the images.")
@@ -195,7 +207,7 @@ def _exported(path: Path, shape: Shape) -> Program:
     most = int(limits.upper) if limits and limits.upper < 2**20 else None
     if limits and limits.lower > 2:
         dims[0] = int(limits.lower)
-    return Program(program.module(), dims, inputs[0].dtype, shape, most)
+    return Program(graph_devices.follow_input(program).module(), dims, inputs[0].dtype, shape, most)
 
 
 def _module(model: nn.Module, shape: Shape) -> Program:
@@ -203,29 +215,29 @@ def _module(model: nn.Module, shape: Shape) -> Program:
     dtype = next((each.dtype for each in model.parameters() if each.is_floating_point()), torch.float32)
     layouts: list[Dims] = [[None] * 4, [None, None, None, shape[0]], [None, 3, None, None]]
     programs = [Program(model.eval(), dims, dtype, shape) for dims in layouts]
-    return _any_batch(next((each for each in programs if _works(each, shape, 1)), programs[0]), shape)
+    return next((each for each in programs if _works(model, each.laid_out(each.blanks(shape, 1)))), programs[0])
 
 
-def _any_batch(program: Program, shape: Shape) -> Program:
-    """A graph that was traced on one image may have that size baked in, and not say so."""
-    if not program.most and _works(program, shape, 1) and not _works(program, shape, 2):
-        program.batch = program.most = 1
-    return program
+def _pickled(path: Path, shape: Shape) -> Program:
+    model = torch.load(path, map_location="cpu", weights_only=False)
+    model = model.module if isinstance(model, nn.DataParallel) else model  # which would insist on its GPUs
+    graph_devices.move_attributes(model, CPU)
+    return _module(model, shape)
 
 
-def _works(program: Program, shape: Shape, batch: int) -> bool:
+def _works(model: Callable[[Tensor], Any], x: Tensor) -> bool:
     try:
         with torch.no_grad():
-            program(torch.zeros(batch, max(shape[0], program.channels or 0), *shape[1:]))
+            model(x)
     except (RuntimeError, ValueError, IndexError, AssertionError, torch.jit.Error):
         return False
     return True
 
 
-_LOADERS = {
+_LOADERS: dict[str, Callable[[Path, Shape], Program]] = {
     "onnx": _onnx,
     "pt2": _exported,
-    "script": lambda path, shape: _module(torch.jit.load(path, map_location="cpu"), shape),
-    "pickle": lambda path, shape: _module(torch.load(path, map_location="cpu", weights_only=False), shape),
+    "script": lambda path, shape: _module(graph_devices.script_on(path, CPU), shape),
+    "pickle": _pickled,
     "hf": lambda path, shape: _module(folders.classifier(path), shape),
 }

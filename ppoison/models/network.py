@@ -4,6 +4,7 @@ import difflib
 import pkgutil
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from copy import copy
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import chain
@@ -15,12 +16,15 @@ from torch import Tensor, nn
 
 from ppoison.data.images import Images, Shape, collect, to_float
 from ppoison.defenses.outputs import as_logits, kind_of
+from ppoison.defenses.precision import full_float32
 from ppoison.errors import UserError, last_line, number
-from ppoison.models import libraries, own_weights, weights
+from ppoison.models import libraries, own_weights, several_outputs, weights
 from ppoison.models.architectures import ARCHITECTURES
 from ppoison.part import Part
 from ppoison.store.code import version
 from ppoison.store.hashing import code_identity, file_digest, generator, seeded
+
+BACKGROUNDS = ("first", "last")
 
 _LAYERS = (nn.Linear, nn.Conv2d)
 _RESCALING = ("googlenet", "inception_v3")
@@ -30,11 +34,13 @@ class Network(nn.Module):
     """Normalisation, then `body`. Three means turn a greyscale image into RGB.
 
     `outputs` says whether the body gives "logits" or "probabilities". With `bgr` it takes blue first, and so do
-    `mean` and `std`.
+    `mean` and `std`. `scores` and `background` are as in `NetworkSpec`.
     """
 
     gives_logits = True
-    bgr = False  # for one that an earlier release pickled
+    bgr = False
+    scores: str | None = None
+    background: str | None = None
     mean: Tensor
     std: Tensor
 
@@ -54,11 +60,20 @@ class Network(nn.Module):
             if each.ndim == 4:  # to() also settles the strides of a single channel, as contiguous() does not
                 each.data = each.data.to(memory_format=torch.channels_last if on else torch.contiguous_format)
 
+    def around(self, body: nn.Module) -> "Network":
+        """Another body, which is fed and read as this one's is."""
+        other = copy(self)
+        vars(other).update(_modules={"body": body}, _buffers=dict(self._buffers))
+        return other
+
     def normalised(self, x: Tensor) -> Tensor:
         return ((x.flip(1) if self.bgr else x) - self.mean) / self.std
 
     def raw(self, x: Tensor) -> Any:
-        """Whatever the body returns."""
+        """What the body returns, or its part that `scores` names."""
+        return several_outputs.picked(self.everything(x), self.scores)
+
+    def everything(self, x: Tensor) -> Any:
         x = self.normalised(x)
         if self.channels_last:
             return self.body(x.contiguous(memory_format=torch.channels_last))
@@ -66,7 +81,10 @@ class Network(nn.Module):
         return self.body(x.flatten(1).unflatten(1, x.shape[1:]).contiguous())
 
     def forward(self, x: Tensor) -> Tensor:
-        return as_logits(self.raw(x), x.shape[0], self.outputs)
+        if x.shape[0] == 0:  # few bodies take an empty batch
+            return self.forward(x.new_zeros(1, *x.shape[1:]))[:0]
+        logits = as_logits(self.raw(x), x.shape[0], self.outputs)
+        return logits if self.background is None else logits[:, 1:] if self.background == "first" else logits[:, :-1]
 
 
 @dataclass(frozen=True)
@@ -82,6 +100,8 @@ class NetworkSpec:
         renew: Draw its weights anew, because it loads trained ones by itself.
         weight_set: Which of a checkpoint's sets of weights to load. With None, the usual one.
         bgr: It takes blue first.
+        scores: The name or the place of the classes' scores among several outputs. With None, a trial finds them.
+        background: "first" or "last": it has one score more than there are classes, which is dropped.
     """
 
     arch: str
@@ -94,14 +114,21 @@ class NetworkSpec:
     outputs: str | None = None
     renew: bool = False
     weight_set: str | None = None
-    bgr: bool = False
+    bgr: bool = field(default=False, kw_only=True)
+    scores: str | None = field(default=None, kw_only=True)
+    background: str | None = field(default=None, kw_only=True)
+
+    @property
+    def width(self) -> int:
+        """How many scores it gives."""
+        return self.classes + bool(self.background)
 
     def blank(self, *seed: object) -> Network:
         """The network with random weights."""
         channels = 3 if self._from_torchvision else self.shape[0]
         with seeded(*seed):
             body = Part(self._factory, self.arch_args).build(
-                num_classes=self.classes, in_channels=channels, image_size=self.shape[1:]
+                num_classes=self.width, in_channels=channels, image_size=self.shape[1:]
             )
             if not isinstance(body, nn.Module):
                 raise UserError(f"arch {self.arch} gives a {type(body).__name__}: it must give an nn.Module.")
@@ -112,6 +139,7 @@ class NetworkSpec:
     def around(self, body: nn.Module, channels: int) -> Network:
         """A body behind its normalisation, tried out and in eval mode."""
         network = Network(body, self._per_channel("mean", channels), self._per_channel("std", channels), bgr=self.bgr)
+        network.background = self.background
         self._try_out(network.eval())
         return network
 
@@ -164,7 +192,8 @@ class NetworkSpec:
         pretrained = file_digest(self._file) if isinstance(self.pretrained, str) else bool(self.pretrained)
         fields = {name: getattr(self, name) for name in ("arch", "shape", "classes", "mean", "std")}
         code = code_identity(self._imported) if self._is_users else self._edited
-        added = {name: value for name in ("outputs", "renew", "weight_set", "bgr") if (value := getattr(self, name))}
+        later = ("outputs", "renew", "weight_set", "bgr", "scores", "background")
+        added = {name: value for name in later if (value := getattr(self, name))}
         return {**fields, "arch_args": dict(self.arch_args), "pretrained": pretrained, "code": code, **added}
 
     @property
@@ -250,7 +279,7 @@ class NetworkSpec:
             network.use_channels_last(channels_last)
             try:
                 with torch.no_grad():
-                    output = network.raw(x)
+                    output = network.everything(x)
                 break
             except (RuntimeError, AssertionError, ValueError, IndexError) as error:
                 if not channels_last:
@@ -259,11 +288,14 @@ class NetworkSpec:
                         "and dataset.channels to suit it; it must also take a batch of any size."
                     ) from error
         with about(self.name):
-            if (shape := as_logits(output, 2, "logits").shape) != (2, self.classes):
-                remedy = "Return them first" if isinstance(output, tuple | list) else self._class_remedy
+            if not getattr(network.body, "gives_scores", False):
+                given = several_outputs.tensors_in(output)
+                network.scores = several_outputs.choice(output, given, 2, self.width, self.scores)
+            shape = as_logits(several_outputs.picked(output, network.scores), 2, "logits").shape
+            if shape != (2, self.width):
                 raise UserError(
                     f"The network gives {tuple(shape)} for two images, but must give one logit for each of "
-                    f"{self.classes} classes. {remedy}."
+                    f"{self.width} classes. {self._class_remedy}."
                 )
             network.outputs = self.outputs or (kind_of(network.raw, x) if self._is_users else "logits")
 
@@ -284,6 +316,7 @@ def device_of(network: nn.Module) -> torch.device:
 
 
 @torch.no_grad()
+@full_float32()
 def predict(network: nn.Module, images: Images) -> Tensor:
     """A network's posteriors (N×K), on the CPU."""
     posteriors = (network(to_float(x)).float().softmax(1) for x in images.batches(device_of(network)))

@@ -1,6 +1,7 @@
 """The base of every dataset and query source."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from copy import copy
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -11,7 +12,7 @@ from pytorch_lightning import LightningDataModule
 from torch import Tensor
 
 from ppoison.data.batches import TrainingData
-from ppoison.data.images import FILTERS, FITS, Images, Shape, TensorImages, framing, to_float
+from ppoison.data.images import FILTERS, FITS, Images, Shape, TensorImages, collect, framing, to_float
 from ppoison.data.sources import class_order
 from ppoison.errors import UserError, number, one_of, some, whole
 from ppoison.runtime.memory import require_memory
@@ -59,6 +60,7 @@ class Dataset:
     train: Split
     test: Split
     classes: Sequence[str]
+    source: "ImageSource | None" = field(default=None, compare=False, repr=False)  # what brought it to its shape
 
 
 @dataclass(kw_only=True, eq=False)
@@ -127,7 +129,19 @@ class ImageSource(LightningDataModule):
             split = Split(self.fitted(split.images, shape), split.labels.long())
             return split.subset(split.images.sample(limit, "limit").indices) if limit else split
 
-        return Dataset(fitted(data.train, self.train_limit), fitted(data.test, self.test_limit), data.classes)
+        return Dataset(fitted(data.train, self.train_limit), fitted(data.test, self.test_limit), data.classes, self)
+
+    def reframer(self) -> Callable[[Tensor, Mapping[str, Any]], Images]:
+        """A function that gives some of `dataset`'s test images as they would be with other options."""
+        originals, shape = self.read().test.images, self.dataset.test.images.shape
+        originals = originals.sample(self.test_limit, "limit") if self.test_limit else originals
+
+        def reframed(indices: Tensor, options: Mapping[str, Any]) -> Images:
+            vars(other := copy(self)).update(options)
+            fitted = (other.fitted(TensorImages(each), shape).load() for each in originals.unfitted(indices))
+            return TensorImages(collect(fitted, len(indices)))
+
+        return reframed
 
     def fitted(self, images: Images, shape: Shape) -> Images:
         """Images of this source, in a shape."""
@@ -162,8 +176,8 @@ def without_training(test: Split, classes: Sequence[str]) -> Dataset:
 
 def in_order(data: Dataset, order: Sequence[str] | str) -> Dataset:
     """The same images, labelled by their class's place in `order`, which may name further classes."""
-    names = class_order.names(order)
-    labels = torch.tensor(class_order.places(data.classes, names))
+    names, places = class_order.arranged(data.classes, order)
+    labels = torch.tensor(places)
     train, test = (Split(split.images, labels[split.labels]) for split in (data.train, data.test))
     return Dataset(train, test, names)
 

@@ -11,6 +11,22 @@ from ppoison.errors import UserError, some
 from ppoison.runtime.console import say_once
 from ppoison.store.text import read_text
 
+_NUMBERED = (  # "0 cat", "0: 'cat',", "1. cat", and then "cat 0"
+    re.compile(r"\{?\s*(?P<number>\d+)(\s*[:,;=|)]\s*|\.?\s+)(?P<name>.+?)[,}\s]*"),
+    re.compile(r"\s*(?P<name>.+?)\s*[:,;=|\s]\s*(?P<number>\d+)\s*"),
+)
+
+
+def arranged(found: Sequence[str], order: object) -> tuple[list[str], list[int]]:
+    """The names in `order`, and the place among them of each of the data's classes."""
+    listed = names(order)
+    # A number may be part of the name, as in "5 dollars".
+    if isinstance(order, str) and not set(found) <= set(listed) and (numbered := _numbered(listed)):
+        listed = list(numbered.values())
+        if all(name.isdecimal() and int(name) in numbered for name in found):
+            return listed, _announced([int(name) - min(numbered) for name in found], listed)
+    return listed, places(found, listed)
+
 
 def names(order: object) -> list[str]:
     """From a list, or from a file: one name a line, or JSON with a list or with names and their numbers."""
@@ -26,6 +42,17 @@ def names(order: object) -> list[str]:
     return [unicodedata.normalize("NFC", str(name).strip()) for name in order]
 
 
+def _numbered(lines: Sequence[str]) -> dict[int, str]:
+    """The names by their numbers, if the lines carry all those from 0 or from 1. The first may be a heading."""
+    for pattern in _NUMBERED:
+        parts = [pattern.fullmatch(line) for line in lines if line not in ("{", "}")]
+        parts = parts[1:] if parts and not parts[0] else parts
+        found = dict(sorted((int(each["number"]), each["name"].strip("'\"")) for each in parts if each))
+        if found and list(found) in (list(range(len(parts))), list(range(1, len(parts) + 1))):
+            return found
+    return {}
+
+
 def places(found: Sequence[str], order: Sequence[str]) -> list[int]:
     """Where each of the data's classes stands in `order`."""
     if lost := unnamed(found, order):
@@ -35,7 +62,10 @@ def places(found: Sequence[str], order: Sequence[str]) -> list[int]:
                 "different names, or name the data's classes by the numbers of the victim's outputs."
             )
         raise UserError(f"classes lacks {some(lost)}. It must name every class of the data: {some(found, 20)}.")
-    matched = _matched(found, order)
+    return _announced(matches(found, order), order)
+
+
+def _announced(matched: list[int], order: Sequence[str]) -> list[int]:
     if absent := [order[place] for place in sorted(set(range(len(order))) - set(matched))]:
         say_once(f"dataset.classes names {some(absent)}, of which there are no images. The figures leave those out.")
     return matched
@@ -43,19 +73,21 @@ def places(found: Sequence[str], order: Sequence[str]) -> list[int]:
 
 def unnamed(found: Sequence[str], order: Sequence[str]) -> list[str]:
     """The data's classes that have no place of their own in `order`."""
-    counts = Counter(matched := _matched(found, order))
+    counts = Counter(matched := matches(found, order))
     return [name for name, place in zip(found, matched, strict=True) if place < 0 or counts[place] > 1]
 
 
-def _matched(found: Sequence[str], order: Sequence[str]) -> list[int]:
+def matches(found: Sequence[str], order: Sequence[str]) -> list[int]:
     """-1 where there is no place, or several. Labels that are numbers, beside names that are not, are the places."""
     if all(name.isdecimal() for name in found) and not any(name.isdecimal() for name in order):
-        return [int(name) if int(name) < len(order) else -1 for name in found]
+        numbers = [int(name) for name in found]
+        first = 1 if sorted(numbers) == list(range(1, len(order) + 1)) else 0
+        return [number - first if number - first < len(order) else -1 for number in numbers]
     exact, loose, synonyms = (defaultdict[str, set[int]](set) for _ in range(3))
     for place, name in enumerate(order):
         exact[name].add(place)
         loose[_loosely(name)].add(place)
-        for each in (*name.split(","), *re.findall(r"^n\d{8}\b", name)):  # "n01440764 tench, Tinca tinca"
+        for each in re.split(r"(?<=^n\d{8}) |,", name):  # "n01440764 tench, Tinca tinca"
             synonyms[_loosely(each)].add(place)
     fits = (exact.get(name) or loose.get(_loosely(name)) or synonyms[_loosely(name)] for name in found)
     return [min(each) if len(each) == 1 else -1 for each in fits]
@@ -74,6 +106,7 @@ def _from_json(path: Path, text: str) -> object:
             return content
         by_name = all(isinstance(each, int) for each in content.values())  # as torchvision's class_to_idx
         numbered = {int(value if by_name else key): key if by_name else value for key, value in content.items()}
-        return [numbered[number] for number in range(len(content))]
+        listed = [numbered[number + (0 not in numbered)] for number in range(len(content))]
+        return [" ".join(map(str, each)) if isinstance(each, list) else each for each in listed]  # Keras's: id, name
     except (ValueError, KeyError) as error:
         raise UserError(f"classes {path} must hold a list, or names with the numbers from 0 ({error}).") from error

@@ -55,6 +55,9 @@ class FileImages(Images):
     def originals(self, count: int) -> Iterator[Tensor]:
         return (decode(self.root / name, self.env.max_pixels) for name in self.names[:count])  # their order is random
 
+    def unfitted(self, indices: Tensor) -> Iterator[Tensor]:
+        return (decode(self.root / self.names[index], self.env.max_pixels)[None] for index in indices.tolist())
+
     def fit(self, shape: Shape, crop: float = 1.0, how: str = "crop", filter: str = "bilinear") -> Images:
         fitted = copy(self)
         vars(fitted).pop("fingerprint", None)

@@ -1,4 +1,4 @@
-"""Labels in a CSV file, with a row for each image."""
+"""Labels in a CSV or text file, with a row for each image."""
 
 import csv
 import io
@@ -8,26 +8,35 @@ from collections.abc import Callable, Collection, Iterable
 from itertools import dropwhile
 from pathlib import Path, PurePosixPath
 
+from ppoison.data.sources import layout
+from ppoison.data.sources.decode import SUFFIXES
 from ppoison.errors import UserError, some
 from ppoison.store.text import read_text
 
 _LABELS = ("label", "labels", "class", "class_name", "category", "target", "breed", "species", "diagnosis", "y")
+_LISTS = ("label", "labels", *layout.TRAIN, *layout.TEST)  # a text file is taken for one only by its name
 _PROBED = 200  # rows, to find the column that names the files
 
 Rows = list[list[str]]
+Finder = Callable[[str], str | None]
 
 
 def beside(folders: Iterable[Path]) -> list[Path]:
     """The tables in these folders, less Kaggle's sample submissions, whose labels are made up."""
-    found = (path for folder in dict.fromkeys(folders) for path in sorted(folder.iterdir()))
-    tables = (path for path in found if path.suffix.lower() in (".csv", ".tsv") and not path.name.startswith("."))
-    return [path for path in tables if "submission" not in path.name.lower()]
+    found = [path for folder in dict.fromkeys(folders) for path in sorted(folder.iterdir()) if path.name[0] != "."]
+    tables = [path for path in found if path.suffix.lower() in (".csv", ".tsv")]
+    lists = [path for path in found if path.suffix.lower() == ".txt" and set(layout.words(path.stem)) & {*_LISTS}]
+    return [path for path in tables if "submission" not in path.name.lower()] or lists
 
 
 def read(path: Path, images: Collection[str], folder: str) -> dict[str, str]:
     """The class of each of `images` that the table lists. They are paths inside a folder of the name `folder`."""
     find = _finder(images, folder)
-    rows = list(dropwhile(lambda row: sum(map(bool, row)) < 2, _rows(path)))  # a title above the table
+    return _read(path, _rows(path), find) or _read(path, _spaced_rows(path, find), find)
+
+
+def _read(path: Path, rows: Rows, find: Finder) -> dict[str, str]:
+    rows = list(dropwhile(lambda row: sum(map(bool, row)) < 2, rows))  # a title above the table
     width = max(map(len, rows), default=0)
     probed = [row for row in rows[:_PROBED] + rows[-_PROBED:] if len(row) == width]
     # Different images, since a column of numbered classes would also match files that are numbered.
@@ -57,7 +66,29 @@ def _rows(path: Path) -> Rows:
         raise UserError(f"{path} cannot be read as CSV ({error}). Correct it.") from error
 
 
-def _finder(images: Collection[str], folder: str) -> Callable[[str], str | None]:
+def _spaced_rows(path: Path, find: Finder) -> Rows:
+    """Cells that only spaces divide, though a file's name and a label may have spaces of their own."""
+    lines = unicodedata.normalize("NFC", read_text(path)).splitlines()
+    return [_cells(line.split(), find) for line in lines if line.strip() and not line.startswith("#")]
+
+
+def _cells(words: list[str], find: Finder) -> list[str]:
+    ends = [place + 1 for place, word in enumerate(words) if PurePosixPath(word).suffix.lower() in SUFFIXES]
+    if not ends and not find(words[0]):
+        return words
+    end = ends[0] if ends else 1
+    if end < len(words):  # the file comes first, or after the number of its line
+        whole, rest = (find(" ".join(words[first:end])) for first in (0, 1))
+        start = int(end > 1 and words[0].isdecimal() and whole in (None, rest))
+    else:  # the label does
+        start = next((place for place in range(end) if find(" ".join(words[place:]))), end - 1) or min(1, end - 1)
+    before, after = (
+        each if all(word.isdecimal() for word in each) else [" ".join(each)] for each in (words[:start], words[end:])
+    )
+    return [*before, " ".join(words[start:end]), *after]
+
+
+def _finder(images: Collection[str], folder: str) -> Finder:
     """Finds an image by its path, its name, or its name with no suffix, if only one has that."""
     known = defaultdict(set)
     for image in images:
@@ -78,12 +109,19 @@ def _finder(images: Collection[str], folder: str) -> Callable[[str], str | None]
     return find
 
 
+def _counts(cells: list[str]) -> bool:
+    """Whether they only number the lines."""
+    return len(cells) > 2 and any(cells == [str(first + row) for row in range(len(cells))] for first in (0, 1))
+
+
 def _labels(path: Path, header: list[str], rows: Rows, files: int) -> list[str]:
     others = [column for column in range(len(rows[0]) if rows else 0) if column != files]
     others = [column for column in others if not header or header[column]]  # pandas' index has no name
     named = [
         column for name in _LABELS for column in others if header and header[column].lower().replace(" ", "_") == name
     ]
+    if counters := [column for column in others if _counts([row[column] for row in rows])]:
+        others = [column for column in others if column != counters[0]] or others
     if named or len(others) == 1:
         cells = [row[(named or others)[0]] for row in rows]
         return [cell.removesuffix(".0") if cell.removesuffix(".0").isdecimal() else cell for cell in cells]

@@ -7,6 +7,7 @@ from pathlib import Path
 import torch
 
 from ppoison.data.images import Brightened, Chain, Images, Shape, TensorImages
+from ppoison.data.sources import class_order
 from ppoison.data.sources.base import Dataset, ImageSource, Split, stratify, without_training
 from ppoison.errors import UserError, number, some, whole
 from ppoison.runtime.console import say_once
@@ -65,8 +66,8 @@ class UserSource(ImageSource):
 
     def like(self, model: Dataset) -> Split:
         """All its labelled images, in the shape of `model`'s and with its labels. Other classes are left out."""
-        own, known = replace(self, test_share=1).read(), {name: label for label, name in enumerate(model.classes)}
-        relabel = torch.tensor([known.get(name, -1) for name in own.classes])
+        own = replace(self, test_share=1).read()
+        relabel = torch.tensor(class_order.matches(own.classes, model.classes))
         splits = [split for split in (own.train, own.test) if len(split.labels)]
         labels = relabel[torch.cat([split.labels for split in splits])]
         if not (kept := labels >= 0).any():
@@ -74,7 +75,7 @@ class UserSource(ImageSource):
                 f"path {self.path} has the classes {some(own.classes)}, and the dataset {some(model.classes)}. "
                 "Give them the same names."
             )
-        if others := [name for name in own.classes if name not in known]:
+        if others := [name for name, label in zip(own.classes, relabel, strict=True) if label < 0]:
             say_once(f"{self.path}: using {int(kept.sum())} images. The victim has no class {some(others)}.")
         self.inspect(own.test.images, model.test.images.shape)
         images = Chain([self.fitted(split.images, model.test.images.shape) for split in splits])

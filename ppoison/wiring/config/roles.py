@@ -16,20 +16,15 @@ from ppoison.experiment.plan import Plan, Role
 from ppoison.models import NetworkSpec, Recipe, Victim, dry_run, folders, hub, own_weights, weights
 from ppoison.models.architectures import ARCHITECTURES
 from ppoison.models.model_files import ProgramSpec, format_of
+from ppoison.models.network import BACKGROUNDS
 from ppoison.part import Part
 from ppoison.runtime.console import say_once
 from ppoison.wiring.config import Config, section, sizes, without
 from ppoison.wiring.config.memo import remembered
 
 _NETWORK = ("arch", "arch_args", "mean", "std", "pretrained")
-SERVING = (
-    "seed",
-    "checkpoint",
-    "trust",
-    "outputs",
-    "weights",
-    "bgr",
-)  # the victim's keys that are no part of its recipe
+# The victim's keys that are no part of its recipe.
+SERVING = ("seed", "checkpoint", "trust", "outputs", "weights", "bgr", "scores", "background")
 _ORDINARY_BATCH = 2**24  # pixels. Only a larger batch is worth checking for its memory.
 
 
@@ -44,9 +39,11 @@ def role(cfg: Config, name: str, data: Dataset, others: tuple[str, ...], used: b
             options["pretrained"] = victim["pretrained"] if same else victim["pretrained"] is True
         spec = NetworkSpec(shape=data.test.images.shape, classes=len(data.classes), **options)
         if name == "victim":
-            spec = replace(spec, bgr=flag("bgr", node["bgr"]))
+            background = one_of("background", node["background"], (*BACKGROUNDS, None))
+            spec = replace(spec, bgr=flag("bgr", node["bgr"]), background=background)
         if name == "victim" or (same and not spec.is_built_in):
-            spec = replace(spec, outputs=one_of("outputs", victim["outputs"], (*KINDS, None)))
+            scores = None if victim["scores"] is None else str(victim["scores"])
+            spec = replace(spec, outputs=one_of("outputs", victim["outputs"], (*KINDS, None)), scores=scores)
         elif spec.is_built_in and spec.shape[0] == 1:
             spec = _for_grey(spec, victim)
         if used:
@@ -137,15 +134,19 @@ def _brought(cfg: Config, name: str, node: Config, role: Role, data: Dataset) ->
             raise UserError(f"weights chooses among a checkpoint's state dicts, and {path} is a whole model. Drop it.")
         plain = {each.name: getattr(spec, each.name) for each in fields(spec)}
         spec = ProgramSpec(**plain, file=path.absolute(), trust=flag("trust", node["trust"]))
-    network, _ = spec.trained(path)
     if spec.is_built_in and spec.outputs == "probabilities":
         raise UserError(f"outputs is probabilities, but {spec.arch} gives logits. Drop it.")
-    if (
-        not spec.is_built_in
-        and (kind := dry_run.in_use(spec, network, data.test.images, trained=True)) != network.outputs
-    ):
-        spec = replace(spec, outputs=kind)
-    reading = spec.outputs or network.outputs
+    try:
+        spec, network = dry_run.as_served(spec, path, data.test.images)
+    except UserError as error:
+        if f"{spec.classes + 1}" in str(error) and (place := dry_run.background_place(spec, path, data.test)):
+            raise UserError(
+                f"checkpoint {path} gives {spec.classes + 1} scores, and the data has {spec.classes} classes. If one "
+                f"is a background class, add victim.background={place}, which drops it. If the data lacks a class, "
+                "list them all in dataset.classes."
+            ) from error
+        raise
+    reading = network.outputs
     if path.is_dir() and folders.stated(path).mean:
         say_once(f"Serving {node['checkpoint']}, which gives {reading}.")
         return spec

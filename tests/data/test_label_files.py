@@ -1,0 +1,63 @@
+"""Files of labels and of class names, as people write them."""
+
+import json
+
+import pytest
+
+from ppoison.data.sources import class_order, label_tables
+from ppoison.errors import UserError
+
+IMAGES = ["a.png", "my photo.jpg", "in here/7.png", "2 b.png"]
+
+
+@pytest.mark.parametrize("line", ["{f} {y}", "{f}   {y} ", "{y} {f}", "{n} {f} {y}", "{n},{f},{y}", "{n}\t{y}\t{f}"])
+@pytest.mark.parametrize("labels", [["3", "0", "3", "12"], ["cat", "dog", "cat", "owl"]])
+def test_a_line_names_an_image_and_its_label(tmp_path, line, labels):
+    lines = [line.format(n=n + 1, f=f, y=y) for n, (f, y) in enumerate(zip(IMAGES, labels, strict=True))]
+    (path := tmp_path / "val.txt").write_text("\r\n".join(lines))
+    assert label_tables.beside([tmp_path]) == [path]
+    assert label_tables.read(path, IMAGES, "") == dict(zip(IMAGES, labels, strict=True))
+
+
+def test_a_label_may_have_spaces_and_commas(tmp_path):
+    (path := tmp_path / "notes.txt").write_text(
+        "# made by hand\nimage label\na.png tench, Tinca\nmy photo.jpg sea lion"
+    )
+    assert label_tables.read(path, IMAGES, "") == {"a.png": "tench, Tinca", "my photo.jpg": "sea lion"}
+    assert label_tables.beside([tmp_path]) == []
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "0 sea lion\n1 owl\n2 cat",
+        "1. sea lion\n2. owl\n3. cat",
+        "2\tcat\n0\tsea lion\n1\towl",
+        "id,name\n0,sea lion\n1,owl\n2,cat",
+        "{0: 'sea lion',\n 1: 'owl',\n 2: 'cat'}",
+        "names:\n  0: sea lion\n  1: owl\n  2: cat",
+        "cat 2\nsea lion 0\nowl 1",
+        "n02077923 sea lion\nn01622779 owl, Strix\nn02123045 tabby, cat",
+        json.dumps({"0": ["n02077923", "sea_lion"], "1": ["n01622779", "owl"], "2": ["n02123045", "cat"]}),
+        json.dumps({"1": "Sea-lion", "2": "owl", "3": "cat"}),
+    ],
+)
+def test_a_file_of_classes_gives_their_order(tmp_path, text):
+    (path := tmp_path / ("classes.json" if '"' in text else "classes.txt")).write_text(text)
+    assert class_order.arranged(["cat", "owl", "sea_lion"], str(path))[1] == [2, 1, 0]
+
+
+def test_numbers_are_places_unless_they_are_part_of_a_name(tmp_path):
+    (path := tmp_path / "classes.txt").write_text("2 euro\n1 euro\n3 euro")
+    assert class_order.arranged(["1 euro", "2 euro"], str(path))[1] == [1, 0]
+    assert class_order.arranged(["1", "2"], str(path))[1] == [0, 1]
+    assert class_order.arranged(["0", "2"], ["cat", "dog", "owl"])[1] == [0, 2]
+    assert class_order.arranged(["1", "2", "3"], ["cat", "dog", "owl"])[1] == [0, 1, 2]
+
+
+def test_one_name_for_two_classes_matters_only_if_it_has_images():
+    order = ["crane", "owl", "crane", "cat"]
+    assert class_order.arranged(["cat", "owl"], order) == (order, [3, 1])
+    assert class_order.arranged(["0", "2"], order)[1] == [0, 2]
+    with pytest.raises(UserError, match="crane more than once"):
+        class_order.arranged(["cat", "crane"], order)
