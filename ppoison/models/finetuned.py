@@ -1,5 +1,6 @@
 """A backbone that learns along with its head, starting from a probe (LP-FT, Kumar et al., 2022)."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -20,8 +21,8 @@ class Finetuned(Probe):
 
     offset: Tensor
 
-    def __init__(self, backbone: Backbone, fit: Fit) -> None:
-        super().__init__([backbone.loaded()], *(each.clone() for each in (fit.centre, fit.weight, fit.bias)))
+    def __init__(self, backbone: Backbone, features: Tensor, fit: Fit) -> None:
+        super().__init__([backbone.loaded()], features, fit, linear=True)
         self.temperature = TEMPERATURES[fit.target]
         self.register_buffer("offset", fit.offset.clone())
 
@@ -37,15 +38,18 @@ class Finetuned(Probe):
 
 @dataclass(frozen=True, kw_only=True)
 class FinetunedSpec(NetworkSpec):
+    """`start` was fitted to what `features` gives."""
+
     backbone: BackboneSpec
+    features: Callable[[], Tensor]
     start: Fit
 
     @classmethod
-    def of(cls, backbone: BackboneSpec, start: Fit) -> Self:
-        return cls(backbone.name, backbone.shape, len(start.bias), backbone=backbone, start=start)
+    def of(cls, backbone: BackboneSpec, features: Callable[[], Tensor], start: Fit) -> Self:
+        return cls(backbone.name, backbone.shape, len(start.bias), backbone=backbone, features=features, start=start)
 
     def blank(self, *seed: object) -> Network:
-        return Network(Finetuned(Backbone(self.backbone), self.start), [0.0], [1.0]).eval()
+        return Network(Finetuned(Backbone(self.backbone), self.features(), self.start), [0.0], [1.0]).eval()
 
     @property
     def identity(self) -> dict[str, Any]:

@@ -12,6 +12,7 @@ from ppoison.defenses.precision import full_float32
 from ppoison.errors import UserError
 from ppoison.models.network import device_of
 from ppoison.runtime.console import progress
+from ppoison.store import storage
 from ppoison.store.files import locked
 from ppoison.store.rows import rows_in
 
@@ -56,15 +57,25 @@ class Frozen(nn.Module):
 
 
 def outputs_of(network: Frozen, images: Images, name: str = "features") -> Tensor:
-    """N×D, on the CPU. Pixels go to the device only if they are new."""
+    """N×D, on the CPU. Pixels go to the device only if they are new, and are not read at all if none is."""
+    listed = network.path.with_name(f"{images.fingerprint}.keys")
+    if entry := storage.load(listed):
+        known = rows_in(network.path).get([each.tobytes() for each in entry["keys"].numpy()])
+        if len(found := [row for row in known if row is not None]) == len(images):
+            return torch.stack(found)
+    keys = bytearray()
 
     def rows() -> Iterator[Tensor]:
         with progress(name, len(images), "image") as bar:
             for pixels in images.batches():
                 yield network(pixels)
+                keys.extend(b"".join(_keys(pixels)))
                 bar.update(len(pixels))
 
-    return collect(rows(), len(images))
+    outputs = collect(rows(), len(images))
+    if keys:
+        storage.save(listed, {"keys": torch.frombuffer(keys, dtype=torch.uint8).view(len(images), -1)})
+    return outputs
 
 
 def _keys(x: Tensor) -> Sequence[bytes]:

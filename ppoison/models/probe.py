@@ -1,66 +1,163 @@
-"""A probe: a ridge regression from frozen features to the answers, with its settings chosen on held-out answers."""
+"""A probe: a kernel ridge regression from frozen features to the answers, chosen on held-out answers."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from math import ceil
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from ppoison.defenses.base import without_autocast
+
 __all__ = ["Probe"]
 
-_PENALTIES = (0.1, 0.3, 1.0, 3.0, 10.0)
-
-
-def _logarithms(answers: Tensor) -> Tensor:
-    return answers.clamp(min=1e-12).log()
-
+_JUDGED = 1500  # the answers on which the choice is made, each left out in turn
+_BLOCK = 6000  # more answers are split into blocks whose fits are averaged, so the cost grows in step with them
+_SURE = 2  # standard errors by which a later candidate must beat the best so far
+# Foreign answers favour a backbone that is akin to the victim, and real images do not. So on those, another choice of
+# backbones must also lead by this share.
+_AKIN = 0.05
+_TYPICAL = 5  # for each class, this many of a thief's foreign images are taken to be the nearest to real ones
+_ROUNDS = 3  # of guessing the probabilities that the answers hide
+_HIDDEN = 4  # the first guess is this many times below the least probability that an answer shows
 
 TARGETS: dict[str, Callable[[Tensor], Tensor]] = {
-    "logarithms": _logarithms,
-    "roots": lambda answers: answers.clamp(min=0) ** 0.25,
-    "probabilities": lambda answers: answers,
-    "labels": lambda answers: F.one_hot(answers.argmax(1), answers.shape[1]).to(answers),
+    "logarithms": lambda answers: answers.log(),
+    "roots": lambda answers: 4 * answers**0.25,
+    "probabilities": lambda answers: 8 * answers,  # the factors bring each to about the scale of logits
+    "labels": lambda answers: 8.0 * F.one_hot(answers.argmax(1), answers.shape[1]),
 }
+_SMALL_ONES_COUNT = ("logarithms", "roots")
 
 
 @dataclass(frozen=True)
 class Fit:
-    """`backbones` are places in the list of features. `weight` is D×K."""
+    """A fitted head.
+
+    Attributes:
+        backbones: Places in the list of features.
+        held_out: How often it gave a left-out answer's label, as a mean over the classes.
+        coefficients: One row for each answer (N×K).
+        bias: Added for images of the victim's kind (K).
+        offset: Added besides for the thief's own images (K).
+    """
 
     backbones: Sequence[int]
     target: str
-    penalty: float
     held_out: float
-    centre: Tensor
-    weight: Tensor
+    coefficients: Tensor
     bias: Tensor
     offset: Tensor
 
 
 class Probe(nn.Module):
-    """Pixels in [0, 1] -> logits, through each of `backbones` and a linear head."""
+    """Pixels in [0, 1] -> logits, through `backbones` and the head that was fitted to `features` (N×D)."""
 
     gives_logits = True
     centre: Tensor
+    support: Tensor | None
 
-    def __init__(self, backbones: Sequence[nn.Module], centre: Tensor, weight: Tensor, bias: Tensor) -> None:
+    def __init__(self, backbones: Sequence[nn.Module], features: Tensor, fit: Fit, *, linear: bool = False) -> None:
         super().__init__()
-        self.backbones, self.weight, self.bias = nn.ModuleList(backbones), nn.Parameter(weight), nn.Parameter(bias)
-        self.register_buffer("centre", centre)
+        self.backbones, support = nn.ModuleList(backbones), _unit(features)
+        self.register_buffer("centre", features.mean(0))
+        self.register_buffer("support", None if linear else support)
+        self.weight = nn.Parameter(support.T @ fit.coefficients if linear else fit.coefficients.clone())
+        self.bias = nn.Parameter(fit.bias.clone())
 
     def forward(self, x: Tensor) -> Tensor:
         features = torch.cat([backbone(x) for backbone in self.backbones], 1)
-        return F.normalize(features - self.centre) @ self.weight + self.bias
+        with without_autocast(x.device.type):
+            unit = F.normalize(features - self.centre)
+            return (unit if self.support is None else _kernel(unit @ self.support.T)) @ self.weight + self.bias
 
 
 def fit(
-    features: Sequence[Tensor], answers: Tensor, targets: Sequence[str], *, joined: bool = True, foreign: bool
+    features: Sequence[Tensor], answers: Tensor, targets: Sequence[str], *, foreign: bool, linear: bool = False
 ) -> Fit:
-    X = torch.cat(list(features), 1)
-    c = X.mean(0)
-    X = F.normalize(X - c)
-    T = TARGETS[targets[0]](answers)
-    T = T - T.mean(1, keepdim=True)
-    W = torch.linalg.solve(X.T @ X + torch.eye(X.shape[1]), X.T @ (T - T.mean(0)))
-    return Fit(list(range(len(features))), targets[0], 1.0, 0.0, c, W, torch.zeros(T.shape[1]), T.mean(0))
+    """Choose backbones and one of `targets`, and fit them. A `linear` head is for fine-tuning, and takes one backbone.
+
+    `features` holds each backbone's (N×D), and `foreign` says that they are not of the victim's kind of image.
+    """
+    places = range(len(features))
+    sets = [[place] for place in places]
+    sets = sets if linear or len(sets) == 1 else [list(places), *sets]
+    labels, shown = answers.argmax(1), answers
+    if (answers.count_nonzero(1) == 1).all():
+        targets = ["labels"]  # every form is the same
+    elif (answers <= 0).any() and set(targets) & set(_SMALL_ONES_COUNT):
+        shown = _filled_in(_unit(torch.cat(list(features), 1)), answers)
+    forms = {name: TARGETS[name](shown if name in _SMALL_ONES_COUNT else answers) for name in targets}
+    forms = {name: each - each.mean(1, keepdim=True) for name, each in forms.items()}
+    backbones, target, held_out = _choose(features, sets, forms, labels, linear, _AKIN if foreign else 0)
+
+    unit, mean = _unit(torch.cat([features[place] for place in backbones], 1)), forms[target].mean(0)
+    centred, count = forms[target] - mean, ceil(len(unit) / _BLOCK)
+    coefficients, fitted = torch.empty_like(centred), torch.empty_like(centred)
+    for rows in (slice(start, None, count) for start in range(count)):
+        factor, penalty = _factor(unit[rows], linear, count)
+        solution = torch.cholesky_solve(centred[rows], factor)
+        coefficients[rows], fitted[rows] = solution / count, centred[rows] - penalty * solution
+    bias = mean
+    if foreign:  # such images favour some classes, and real ones share a direction that favours others
+        nearest = fitted.topk(min(_TYPICAL, len(fitted)), dim=0).indices.unique()
+        bias = -fitted[nearest].mean(0) if target in _SMALL_ONES_COUNT else torch.zeros_like(mean)
+    return Fit(backbones, target, held_out, coefficients, bias, mean - bias)
+
+
+def _choose(
+    features: Sequence[Tensor],
+    sets: Sequence[list[int]],
+    forms: dict[str, Tensor],
+    labels: Tensor,
+    linear: bool,
+    lead: float,
+) -> tuple[list[int], str, float]:
+    """The earlier candidates are the better bets, since foreign answers say little about real images."""
+    rows = slice(None, None, ceil(len(labels) / _JUDGED))
+    labels = labels[rows]
+    weights = 1 / (labels.bincount()[labels] * len(labels.unique()))
+    best: tuple[list[int], str, Tensor] | None = None
+    for backbones in sets:
+        unit = _unit(torch.cat([features[place][rows] for place in backbones], 1))
+        inverse = torch.cholesky_inverse(_factor(unit, linear)[0])
+        for name, form in forms.items():
+            errors = inverse @ (form[rows] - form[rows].mean(0)) / inverse.diagonal()[:, None]  # leaving each out
+            hits = weights * ((form[rows] - errors).argmax(1) == labels)
+            needed = 0 if best is None or backbones == best[0] or linear else lead
+            if best is None or (hits - best[2]).sum() > needed + _SURE * (hits - best[2]).norm():
+                best = backbones, name, hits
+    assert best
+    return best[0], best[1], float(best[2].sum())
+
+
+def _filled_in(unit: Tensor, answers: Tensor) -> Tensor:
+    """The answers with a guess for each zero, as rounding, top-k and unmixing leave them.
+
+    A linear fit to the logarithms makes the guesses, which stay below the least probability that an answer shows.
+    """
+    known = answers > 0
+    ceiling = answers.masked_fill(~known, 1).amin(1, keepdim=True).log() - 0.7
+    logs = torch.where(known, answers.log(), ceiling - _HIDDEN)
+    factor = torch.linalg.cholesky(unit.T @ unit + 3 * torch.eye(unit.shape[1], device=unit.device))
+    for _ in range(_ROUNDS):
+        mean = logs.mean(0)
+        guess = unit @ torch.cholesky_solve(unit.T @ (logs - mean), factor) + mean
+        logs = torch.where(known, logs, guess.minimum(ceiling))
+    return logs.exp().clamp(min=1e-30)
+
+
+def _unit(features: Tensor) -> Tensor:
+    return F.normalize(features - features.mean(0))
+
+
+def _kernel(cosines: Tensor) -> Tensor:
+    return (cosines - 1).exp()
+
+
+def _factor(unit: Tensor, linear: bool, blocks: int = 1) -> tuple[Tensor, float]:
+    """The Cholesky factor of the kernel matrix with its penalty, and that penalty."""
+    gram, penalty = (unit @ unit.T, 1 / blocks) if linear else (_kernel(unit @ unit.T), 0.1 / blocks)
+    gram.diagonal().add_(penalty)
+    return torch.linalg.cholesky(gram), penalty
