@@ -30,7 +30,7 @@ def limit() -> float:
 
 def _cgroup_limits() -> Iterator[Path]:
     """The limit's file in this process's cgroup and in each above it. SLURM sets it on the job's, above the task's."""
-    own = {}
+    own: dict[str, str] = {}
     with suppress(OSError, ValueError):
         for line in _MEMBERSHIP.read_text().splitlines():
             _, controllers, path = line.split(":", 2)

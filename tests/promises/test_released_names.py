@@ -23,18 +23,27 @@ FORMAT_1 = ROOT / "tests/fixtures/format_1"
 RELEASES = [FORMAT_1, FORMAT_1.with_name("format_2")]
 
 
+def check(path, parameters):
+    module, name = path.split(":")
+    found = reduce(getattr, name.split("."), importlib.import_module(module))
+    if parameters is None:
+        return
+    signature, words = inspect.signature(found), [word for word in parameters.split() if "*" not in word]
+    positional = [word.strip("=") for word in words if ":" not in word]
+    assert list(signature.parameters)[: len(positional)] == positional
+    signature.bind(*positional, **{word.strip(":="): None for word in words if ":" in word})
+    signature.bind(**{word.strip(":"): None for word in words if "=" not in word})
+
+
 @pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.name)
 def test_every_name_takes_the_arguments_that_it_took(release):
+    broken = []
     for path, parameters in json.loads((release / "names.json").read_text()).items():
-        module, name = path.split(":")
-        found = reduce(getattr, name.split("."), importlib.import_module(module))
-        if parameters is None:
-            continue
-        signature, words = inspect.signature(found), [word for word in parameters.split() if "*" not in word]
-        positional = [word.strip("=") for word in words if ":" not in word]
-        assert list(signature.parameters)[: len(positional)] == positional, path
-        signature.bind(*positional, **{word.strip(":="): None for word in words if ":" in word})
-        signature.bind(**{word.strip(":"): None for word in words if "=" not in word})
+        try:
+            check(path, parameters)
+        except (AssertionError, AttributeError, ImportError, TypeError) as error:
+            broken.append(f"{path}: {str(error).splitlines()[0]}")
+    assert not broken, "\n".join(broken)
 
 
 @pytest.mark.usefixtures("hydra")

@@ -79,6 +79,34 @@ def test_jobs_outside_the_sweeps_folder_are_in_its_report(project):
     assert "job 2 of 2 done" in outcome.err
 
 
+@pytest.mark.usefixtures("hydra")
+def test_jobs_are_the_same_if_only_their_circumstances_differ():
+    jobs = preflight.jobs(master("paths.data=fold1,fold2 paths.cache=a,b threads=1,2 logger.group=${threads}"))
+    names = [folders.identity(cfg) for cfg in jobs]
+    assert names == [names[0]] * 4 + [names[4]] * 4
+    assert names[0] != names[4]
+
+
+@pytest.mark.slow
+def test_parallel_jobs_that_share_a_folder_keep_their_results(project):
+    line = "-m launcher=local hydra.launcher.n_jobs=2 hydra.job.chdir=true hydra.sweep.dir=study hydra.sweep.subdir=."
+    project.spawn(f"{line} defense.eps=0,0.1,0.2 report=true")
+    assert reported("study") == [0, 0.1, 0.2]
+    assert not Path("study/report/problems.csv").exists()
+
+
+@pytest.mark.slow
+def test_an_audit_resumes_in_the_folder_that_the_user_names(project):
+    line = "hydra.run.dir=audit audit.defenses=[] audit.holds=[seeds] audit.seeds=1 attacker.epoch_steps=2"
+    line += " audit.thieves=[seeds] audit.budgets=[100] logger=wandb logger.group=${hydra:runtime.choices.defense}"
+    found = []
+    for _ in range(2):
+        project.run(line, command="audit")
+        found.append((strengths("audit"), json.loads(Path("audit/report/verdict.json").read_text())["rows"]))
+    assert found[0] == found[1]
+    assert found[0][0]
+
+
 def take(folder, job, launch, stack, finish=True):
     record = {"id": job, "name": job, "launch": launch, "overrides": [job]}
     taken = stack.enter_context(folders.claimed(folder, record))

@@ -23,13 +23,14 @@ from ppoison.wiring.launch.placement import WHERE
 _RESULTS = ("result.json", "price.json", "analysis.json")
 _PICTURES = ("white_box.png", "black_box.png")
 _FILES = (*_RESULTS, "config.yaml", "versions.json", "samples.csv", "curves/*.csv", *_PICTURES, "job.json")
-_CIRCUMSTANCES = ("hydra", "paths", "data", "logger", "threads", "compile", "preflight", "report", "objective")
+_CIRCUMSTANCES = ("hydra", "data", "logger", "threads", "compile", "preflight", "report", "objective")
 _QUEUED = ".queued"  # in a sweep's folder: the records of the jobs that cannot wait in their own
 
 
 def identity(cfg: Config) -> str:
     """Which experiment this is, wherever it runs and logs."""
-    return digest(without(cfg, _CIRCUMSTANCES) | {"trainer": without(cfg["trainer"], WHERE)})[:8]
+    partly = {"trainer": without(cfg["trainer"], WHERE), "paths": cfg["paths"]["data"]}
+    return digest(without(cfg, _CIRCUMSTANCES) | partly)[:8]
 
 
 @contextmanager
