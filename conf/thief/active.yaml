@@ -6,5 +6,5 @@ defaults:
   - override /attack: active
   - override /recovery: auto
 
-thief: {name: active, holds: foreign, order: 8, unwary: true}
+thief: {name: active, holds: foreign, order: 8, skip_if_alarmed: true}
 attacker: {temperature: 3, smoothing: 0.1, augment: slight_warp}

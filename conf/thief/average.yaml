@@ -6,6 +6,6 @@ defaults:
   - override /attack: knockoff
   - override /recovery: none
 
-thief: {name: average, holds: foreign, order: 7, needs: randomness, audited: false, unwary: true}
+thief: {name: average, holds: foreign, order: 7, needs: randomness, audited: false, skip_if_alarmed: true}
 attacker: {temperature: 2, augment: slight_warp}
 attack: {repeats: 3}

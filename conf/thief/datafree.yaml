@@ -6,5 +6,5 @@ defaults:
   - override /attack: datafree
   - override /recovery: auto
 
-thief: {name: datafree, holds: nothing, order: 9}
+thief: {name: datafree, holds: nothing, order: 9, skip_if_alarmed: true}
 attacker: {temperature: 3, smoothing: 0.1}

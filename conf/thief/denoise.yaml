@@ -6,6 +6,6 @@ defaults:
   - override /attack: knockoff
   - override /recovery: denoise
 
-thief: {name: denoise, holds: foreign, order: 3, needs: probabilities, unwary: true}
+thief: {name: denoise, holds: foreign, order: 3, needs: probabilities, skip_if_alarmed: true}
 attacker: {temperature: 2, smoothing: 0.05}
 recovery: {samples: 10000, steps: 1000}

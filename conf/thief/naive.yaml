@@ -6,4 +6,4 @@ defaults:
   - override /attack: knockoff
   - override /recovery: none
 
-thief: {name: naive, holds: foreign, order: 6, needs: probabilities, audited: false, unwary: true}
+thief: {name: naive, holds: foreign, order: 6, needs: probabilities, audited: false, skip_if_alarmed: true}

@@ -6,5 +6,5 @@ defaults:
   - override /attack: sieve
   - override /recovery: unmix
 
-thief: {name: sieve, holds: foreign, order: 5, unwary: true}
+thief: {name: sieve, holds: foreign, order: 5, skip_if_alarmed: true}
 attacker: {balance: 1, augment: warp}

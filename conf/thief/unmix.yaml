@@ -6,5 +6,5 @@ defaults:
   - override /attack: knockoff
   - override /recovery: unmix
 
-thief: {name: unmix, holds: foreign, order: 2, needs: probabilities, unwary: true}
+thief: {name: unmix, holds: foreign, order: 2, needs: probabilities, skip_if_alarmed: true}
 attacker: {temperature: 4, smoothing: 0.05}

@@ -47,7 +47,12 @@ UNDEFENDED, LABELS_ONLY = Setting("none"), Setting("argmax")
 
 @dataclass(frozen=True)
 class Thief:
-    """What a file in conf/thief declares. A name such as "printed+probe" is a file's thief in another family."""
+    """What a file in conf/thief declares. A name such as "printed+probe" is a file's thief in another family.
+
+    Attributes:
+        opens: Whether it goes first where accounts are watched.
+        skip_if_alarmed: Whether it is useless against a defense that has caught the plainest wary thief.
+    """
 
     name: str
     holds: str
@@ -55,7 +60,7 @@ class Thief:
     needs: str | None = None
     family: str = SCRATCH
     opens: bool = False
-    unwary: bool = False
+    skip_if_alarmed: bool = False
 
     def suits(self, price: Result) -> bool:
         """Whether it could do anything against this defense that the other thieves do not."""
@@ -209,16 +214,18 @@ class Findings:
         return sorted(own, key=lambda each: (-round(self.price(each)["labels_changed"], 2), -each.eps))
 
     def thieves_for(self, setting: Setting, level: str) -> list[Thief]:
-        """Any that open, then those of this kind in their order, then those who hold less.
-
-        Once the plainest wary thief has raised an alarm, those who would train on the decoys after it are left out.
-        """
+        """Those of this kind in their order, then those who hold less."""
+        price, wary = self.price(setting), (each for each in self.thieves if each.needs == "accounts")
+        plainest = min((each for each in wary if each.holds == MAIN_LEVEL), key=lambda each: each.order, default=None)
+        alarmed = plainest and (self.results.get(Trial(setting, plainest)) or {}).get("alarm_query")
         able = (each for each in self.thieves if HOLDS.index(each.holds) <= HOLDS.index(level))
-        suited = [each for each in able if each.suits(self.price(setting))]
-        suited.sort(key=lambda each: (not each.opens, -HOLDS.index(each.holds), each.order, each.name))
-        wary = next((each for each in suited if each.needs == "accounts" and each.holds == MAIN_LEVEL), None)
-        alarmed = wary and (self.results.get(Trial(setting, wary)) or {}).get("alarm_query")
-        return [each for each in suited if not (alarmed and each.unwary)]
+        suited = (each for each in able if each.suits(price) and not (alarmed and each.skip_if_alarmed))
+
+        def place(each: Thief) -> tuple[bool, int, float, str]:
+            opens = each.opens and price["defense_watches_accounts"]
+            return not opens, -HOLDS.index(each.holds), each.order, each.name
+
+        return sorted(suited, key=place)
 
     def scores(self, setting: Setting, level: str, accounts: int | None = None) -> list[Score]:
         """Best first. A thief may always use fewer queries, so each of its budgets counts."""

@@ -55,7 +55,8 @@ def search(found: Findings, run: Run, *, scouts: bool = True) -> None:
 
     last = [iter([ladder.climb(found, fallbacks.advised(found, level), level)]) for level in open_levels]
     last += [fallbacks.confidences(found, level) for level in open_levels]
-    if (winner := found.confirmed.get(MAIN_LEVEL)) and found.price(winner)["defense_watches_accounts"]:
+    winner = fallbacks.advised(found, MAIN_LEVEL) if MAIN_LEVEL in open_levels else UNDEFENDED
+    if found.price(winner)["defense_watches_accounts"]:
         last.append(_more_accounts(found, winner))
     rounds("the advice", last)
 
@@ -70,7 +71,8 @@ def _contest(found: Findings, defense: str, level: str) -> Front:
     def lost(setting: Setting) -> bool:
         return found.broken(setting, level) or found.beaten(setting, level)
 
-    lead = None
+    # Outside the main kind, the thief who did best against the baseline is the likeliest to settle the case at once.
+    lead = next((each.thief for each in found.scores(found.baseline, level) if level != MAIN_LEVEL), None)
     for setting in found.settings(defense):
         if found.marks(setting):
             return
@@ -79,8 +81,8 @@ def _contest(found: Findings, defense: str, level: str) -> Front:
             own = [each for each in found.thieves_for(setting, level) if each.holds == level == MAIN_LEVEL]
             yield [Trial(setting, each) for each in sorted(own, key=lambda each: each.needs != "probabilities")[:1]]
             return
-        # Most settings fall to one of the first two thieves. The rest go together, since a round has its own cost.
-        for count in (1, None) if lead else (1, 1, None):
+        # Most settings fall to one of the first thieves. The rest go together, since a round has its own cost.
+        for count in (1, 1, 2, None):
             if lost(setting):
                 return
             thieves = sorted(found.thieves_for(setting, level), key=lambda each: each != lead)
