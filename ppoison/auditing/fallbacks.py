@@ -96,7 +96,7 @@ def _floor(found: Findings, setting: Setting, level: str) -> float:
 
 
 def _owed(found: Findings, setting: Setting, level: str) -> list[Trial]:
-    """A thief who gets less than the worst case so far with no defense at all cannot raise it."""
-    worst = max((each.mean for each in found.bounds(setting, level)), default=0.0)
+    """A thief who with no defense at all gets no more than the worst case so far cannot raise it."""
+    worst = max((each.mean + least_noise(each, each) / 2 for each in found.bounds(setting, level)), default=0.0)
     plain = {each.thief: each.mean for each in reversed(found.scores(UNDEFENDED, level))}
     return [Trial(setting, each) for each in found.thieves_for(setting, level) if plain.get(each, 1.0) > worst]

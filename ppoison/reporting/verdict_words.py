@@ -93,10 +93,12 @@ def advice(verdict: Verdict, level: str) -> tuple[str, str]:
     if alone:
         means = "it prints itself" if alone["thief"].startswith("alone_printed") else "it labels itself"
         why.append(f"With no query at all, from images that {means}, it gets {alone['acc']:.1%}.")
+        if not verdict["imbalanced"] and alone["acc"] >= verdict["target"] * verdict["victim_acc"]:
+            why.append("That is already as good as a copy.")
     if marks:
         headline = f"Use {name(chosen)}, which proves a copy that nothing prevents."
         if (strongest := rows[chosen["strongest"]])["defense"] != "none":
-            why.append(f"The strongest setting, {name(strongest)}, lets it reach {_accuracy(verdict, strongest)}.")
+            why.append(f"The best confirmed setting, {name(strongest)}, lets it reach {_accuracy(verdict, strongest)}.")
     elif chosen["defense"] == "none":
         headline, more = _without_a_defense(rows, bool(alone and alone["as_good"]))
         why.append(more)
@@ -113,10 +115,14 @@ def advice(verdict: Verdict, level: str) -> tuple[str, str]:
         why.append("So no defense of the API can help, and a thief who never asks carries no mark.")
     if not marks and chosen["defense"] != "none" and chosen["queries_to_copy"]:
         why.append("It slows the thief, and does not prevent a copy.")
-    why += _with_confidences(verdict, chosen, rows) + _proof(chosen["proof"], rows["argmax"])
     if undecided := [name(row) for row in rows.values() if row["status"] == "undecided"]:
         why.append(f"Undecided: {', '.join(undecided)}.")
-    return headline, " ".join(why)
+    proof = _proof(chosen["proof"], rows["argmax"])
+    if marks:
+        proof.append("Publish the digest that the export prints, and test a suspect with python -m ppoison.verify.")
+    return headline, "\n".join(
+        " ".join(each) for each in (why, _with_confidences(verdict, chosen, rows), proof) if each
+    )
 
 
 def exports(verdict: Verdict) -> dict[str, str]:
@@ -229,7 +235,9 @@ def _to_copy(verdict: Verdict, row: Row, which: str) -> str:
         count, more = row["most_queries"], "more than "
     price = None if verdict["query_cost"] is None else count * verdict["query_cost"]
     shown = "" if price is None else f"{price:,.2f}" if price >= 0.1 else f"{price:.2g}"
-    return f"{more}{count:,}" + (f", which cost {more}{shown}" if shown else "")
+    if not more and count == min(each["budget"] for each in verdict["budgets"]):
+        more = "at most "
+    return f"{more}{count:,}" + (f", costing {more}{shown}" if shown else "")
 
 
 def _accuracy(verdict: Verdict, row: Row) -> str:
@@ -240,7 +248,7 @@ def _accuracy(verdict: Verdict, row: Row) -> str:
 def _without_a_defense(rows: Mapping[str, Row], futile: bool) -> tuple[str, str]:
     """It claims no more than was tried."""
     if futile:
-        return "No defense of the API can help.", "That is as good, so all that the API saves it is the labelling."
+        return "No defense of the API can help.", "All that the API saves it is the labelling."
     tried = [name(row) for row in rows.values() if row["status"] in ("broken", "beaten", "undecided")]
     costly = sum(row["status"] == "too costly" for row in rows.values())
     over = f" {costly} more {'was' if costly == 1 else 'were'} over your limits, and met no thief." if costly else ""
