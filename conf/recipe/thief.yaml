@@ -1,7 +1,7 @@
 # @package _global_
 # What every thief starts from: a training that settles.
 thief:
-  needs: null # the audit runs it only against a defense with: probabilities, randomness, accounts or decoys
+  needs: null # the audit runs it only against a defense with: probabilities, randomness or accounts
   order: 5 # the audit tries the lowest first
 attacker:
   optimizer: adamw

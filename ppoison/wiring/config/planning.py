@@ -52,7 +52,7 @@ OBJECTIVES = (
     *("proof_score", "proof_p_value"),
 )
 # What a defense must have for a thief to be worth running.
-NEEDS = ("probabilities", "randomness", "accounts", "decoys", None)
+NEEDS = ("probabilities", "randomness", "accounts", None)
 
 
 def plan(cfg: Config) -> Plan:
