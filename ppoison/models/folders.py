@@ -1,7 +1,9 @@
 """timm's and Hugging Face's folders: the classifier in one, and what it states of its input and its classes."""
 
+import io
 import json
 import re
+from contextlib import redirect_stderr
 from dataclasses import dataclass, fields
 from functools import lru_cache
 from pathlib import Path
@@ -54,8 +56,11 @@ def classifier(folder: Path) -> nn.Module:
     config = _config(folder)
     if _is_timm(config):
         return _timm_classifier(folder, config)
-    loader = require("transformers", "hf", "A Hugging Face folder").AutoModelForImageClassification
-    model, loading = loader.from_pretrained(folder, output_loading_info=True, dtype=torch.float32, **_LOCAL)
+    library = require("transformers", "hf", "A Hugging Face folder")
+    with redirect_stderr(io.StringIO()):  # its progress bar, on every load
+        model, loading = library.AutoModelForImageClassification.from_pretrained(
+            folder, output_loading_info=True, dtype=torch.float32, **_LOCAL
+        )
     if missing := [name for name in loading["missing_keys"] if not name.endswith("num_batches_tracked")]:
         raise UserError(f"checkpoint {folder} lacks {min(missing)}. Give a trained classifier's folder.")
     return model
@@ -70,7 +75,7 @@ def _stated(folder: Path, content: object) -> Stated:
     config = _config(folder)
     try:
         if _is_timm(config):
-            return Stated(**_timm_input(config), classes=_names(config.get("label_names") or config.get("labels")))
+            return Stated(**_timm_input(config), classes=_timm_names(config))
         found = _processor_input(folder) if any((folder / name).is_file() for name in _PROCESSORS) else {}
         channels = config.get("num_channels") if config.get("num_channels") in (1, 3) else None
         return Stated(**found, channels=channels, classes=_names(config.get("id2label")))
@@ -142,6 +147,14 @@ def _timm_input(config: dict[str, Any]) -> dict[str, Any]:
         "mean": mean,
         "std": std,
     }
+
+
+def _timm_names(config: dict[str, Any]) -> list[str] | None:
+    """timm's own models name none of ImageNet's classes, which it knows by their number."""
+    if (labels := config.get("label_names") or config.get("labels")) or config.get("num_classes") != 1000:
+        return _names(labels)
+    known = require("timm.data", "timm", "A timm folder").ImageNetInfo()
+    return [f"{name} {known.label_name_to_description(name)}" for name in known.label_names()]
 
 
 def _processor_input(folder: Path) -> dict[str, Any]:

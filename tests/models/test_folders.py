@@ -7,11 +7,11 @@ import numpy as np
 import pytest
 import torch
 import yaml
-from harness import ROOT
+from harness import ROOT, call
 from PIL import Image
 from safetensors.torch import save_file
 
-from ppoison import load_defended
+from ppoison import export, load_defended
 from ppoison.data.images import adapt
 from ppoison.models import Network, folders, hub
 from ppoison.wiring.config import flatten, stated
@@ -142,10 +142,28 @@ def test_a_bfloat16_folder_is_served_in_float32(tmp_path):
     assert folders.stated(tmp_path).classes is None
 
 
+@pytest.mark.pretrained
+def test_a_public_classifier_is_served_by_name_on_some_of_its_classes(project):
+    for name in ("n01440764", "goldfish"):
+        (project.folder / "pictures" / name).mkdir(parents=True)
+        photograph(200 + len(name), 300).save(project.folder / "pictures" / name / "1.png")
+    line = f"{PICTURES} victim.checkpoint=timm/resnet18.a1_in1k until=victim data.download=true"
+    used = saved_config(project.run(line))
+    assert (used["dataset.size"], used["dataset.crop"], len(used["dataset.classes"])) == (224, 0.95, 1000)
+
+
+@pytest.mark.slow
+def test_a_folder_is_exported_in_every_format_from_a_parallel_sweep(project, model):
+    outcome = project.spawn(f"-m launcher=local {LINE} dataset.size=32 until=price".replace("=none", "=rounding"))
+    assert [saved_config(outcome)[f"dataset.{key}"] for key in ("size", "crop")] == [32, 0.8]
+    for suffix in ("pt", "pt2", "onnx"):
+        done = call(export.main, [next(outcome.folder.rglob("price.json")).parent, "--out", f"api.{suffix}"])
+        assert "matches the job" in done.out, done.err
+
+
 @pytest.mark.real_data
 @pytest.mark.parametrize(("name", "accuracy"), [("birds", 86.6), ("flowers", 89.3)])
 def test_the_real_folders_score_as_published(project, real_data, name, accuracy):
     line = f"dataset=folder dataset.path={real_data / name} victim.checkpoint={real_data / 'models' / name}"
     said = project.run(f"{line} until=victim", small=False).err
-    print(said)
     assert float(said.partition("The victim scores ")[2].partition("%")[0]) == pytest.approx(accuracy, abs=0.3)

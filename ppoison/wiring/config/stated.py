@@ -89,7 +89,7 @@ def _order_classes(config: DictConfig, names: list[str]) -> list[str]:
         found = sources.class_names(plain(config))
     except UserError:  # planning reports it
         return []
-    if list(found) != names:
+    if class_order.matches(found, class_order.names(names)) != list(range(len(names))):
         if class_order.unnamed(found, class_order.names(names)):
             say_once(
                 f"Warning: {config.victim.checkpoint} names its classes {some(names, 3)}, and the data's are "
