@@ -1,4 +1,4 @@
-defaults: [config, _self_]
+defaults: [audit, _self_] # it takes an audit's arguments too
 
 report: false
 

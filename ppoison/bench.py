@@ -2,7 +2,7 @@
 
 import argparse
 
-from ppoison.errors import exit_on_user_error, one_of, require
+from ppoison.errors import UserError, exit_on_user_error, one_of, require
 
 _DEFAULT = ("overhead", "accounts", "training", "solvers", "victims")
 _SUITES = (*_DEFAULT, "memory")
@@ -14,6 +14,7 @@ def main() -> None:
     parser.add_argument("--device", help="default: a GPU if there is one")
     parser.add_argument("--seconds", type=float, default=10, help="the least time for each comparison")
     parser.add_argument("--quick", action="store_true", help="tiny batches and no 224×224: a check, not a measurement")
+    parser.epilog = "`audit KEY=VALUE ...` times that audit against a bare pass of its images through its networks."
     args = parser.parse_args()
 
     import torch
@@ -24,7 +25,10 @@ def main() -> None:
     from ppoison.runtime.devices import check_usable
 
     with exit_on_user_error():
-        names = [one_of("SUITE", name, _SUITES) for name in args.suites or _DEFAULT]
+        audits = args.suites[:1] == ["audit"]
+        names = [] if audits else [one_of("SUITE", name, (*_SUITES, "audit")) for name in args.suites or _DEFAULT]
+        if "audit" in names:
+            raise UserError("The audit suite runs by itself. Put it first, followed by the audit's arguments.")
         if "solvers" in names:
             require("scipy", "bench", "The solvers suite")
         reuse_freed_memory()
@@ -32,6 +36,10 @@ def main() -> None:
         check_usable(device)
         bench = Bench(device, 0, 1 / 128) if args.quick else Bench(device, args.seconds)
         print(f"torch {torch.__version__} on {device}, {torch.get_num_threads()} thread(s)")
+        if audits:
+            from ppoison.wiring.jobs import audit_bench
+
+            print(audit_bench.run(args.suites[1:], device))
         for name in names:
             print(f"\n{getattr(suites, name)(bench)}", flush=True)
 

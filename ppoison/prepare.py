@@ -1,21 +1,30 @@
 """`python -m ppoison.prepare`: download, check and index what the same arguments would need in a run."""
 
+from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig
 
 from ppoison.wiring.launch import cli
 
 
 def task(composed: DictConfig) -> None:
+    from ppoison.models import hub
     from ppoison.wiring import config
     from ppoison.wiring.config import planning
 
-    cfg = config.resolve(composed)
+    cfg, overrides = config.resolve(composed), HydraConfig.get().overrides.task
+    # A run fetches backbones only for a thief who uses them. Here, naming them is enough.
+    given = any(each.lstrip("+").startswith("attacker.backbones=") for each in overrides)
+    names = cfg.get("audit", {}).get("backbones") or (cfg["attacker"]["backbones"] if given else [])
+    for name in map(str, names if isinstance(names, list) else [names]):
+        print(f"{name} is ready, at revision {hub.located(name, cfg['data']['download']).revision}.")
     plan = planning.plan(cfg)
     print(
         f"{cfg['dataset']['name']} is ready: {len(plan.data.train.labels)} training and {len(plan.data.test.labels)} "
         f"test images of {plan.data.train.images.shape}, {len(plan.data.classes)} classes; "
         f"{len(plan.pool)} images to draw queries from."
     )
+    if not names and not plan.backbones and "audit" in cfg:
+        print("To fetch the backbones that an audit uses by default too, add thief=probe.")
 
 
 if __name__ == "__main__":

@@ -156,7 +156,9 @@ def _body(spec: BackboneSpec) -> Any:
     try:
         with warnings.catch_warnings(action="ignore"), torch.random.fork_rng(devices=[]):
             if spec.library == "timm":
-                return library.create_model(f"local-dir:{folder}", pretrained=True, num_classes=0)
+                body = library.create_model(f"local-dir:{folder}", pretrained=True)
+                body.reset_classifier(0)
+                return body
             library.logging.set_verbosity(logging.ERROR)
             library.logging.disable_progress_bar()
             safe = {"local_files_only": True, "use_safetensors": True, "trust_remote_code": False}

@@ -1,4 +1,4 @@
-"""ppoison's own part in each epoch of a Trainer: its seed, its row of the curve, the progress bar and the checkpoint."""
+"""ppoison's part in each epoch of a Trainer: its seed, its row of the curve, the progress bar and the checkpoint."""
 
 import time
 from collections import defaultdict
@@ -86,6 +86,9 @@ class Last(Checkpoint):
         total = steps * (trainer.max_epochs or 0)
         self.bar = progress(self.name, total, "step", done=steps * done, hidden=not self.show)
 
+    def on_train_epoch_start(self, trainer: Trainer, learner: Any) -> None:
+        self._seen = dict(trainer.callback_metrics)
+
     def on_train_batch_end(self, *args: Any, **kwargs: Any) -> None:
         self.bar.update()
 
@@ -107,7 +110,6 @@ class Last(Checkpoint):
         """What was logged in this epoch. Of a figure that was logged at its steps, the mean."""
         # Lightning keeps a figure until it is logged again.
         fresh = {name: each for name, each in trainer.callback_metrics.items() if each is not self._seen.get(name)}
-        self._seen = dict(trainer.callback_metrics)
         figures = {name: float(each) for name, each in fresh.items() if (name, float(each)) != ("loss", loss)}
         figures |= {name: fmean(values) for name, values in self.steps.values.items()}
         return {f"logged_{name}" if name in _OURS else name: each for name, each in figures.items() if name != "epoch"}

@@ -44,6 +44,11 @@ class Rows:
         self.path, self._width, self._known = path, 0, 0
         self._places: dict[bytes, int] = {}
 
+    def __len__(self) -> int:
+        if self.path.exists():
+            self._index()
+        return len(self._places)
+
     def get(self, keys: Sequence[bytes]) -> list[Tensor | None]:
         if not self.path.exists():
             self._places, self._known = {}, 0

@@ -42,11 +42,15 @@ def follow_the_guide(folder):
 def test_the_guide_to_extending_works(project, monkeypatch):
     follow_the_guide(project.folder)
     monkeypatch.syspath_prepend(project.folder)
-    results = [result for line in commands("docs/extending.md") for result in project.run(line).results]
+    outcomes = [project.run(line) for line in commands("docs/extending.md")]
+    results = [result for outcome in outcomes for result in outcome.results]
     assert [result["dataset"] for result in results[:2]] == ["flowers"] * 2
     assert results[1]["attacker.arch"] == "my_models.Net"
     assert results[3]["l1_targets"] < results[2]["l1_targets"]
     assert results[4]["attack"] == results[5]["thief"] == "negatives"
+    assert results[6]["attacker.module"] == "my_lightning.Watchful"
+    assert "weight_norm" in next(project.folder.glob("outputs6/*/curves/attacker.csv")).read_text()
+    assert "Attacker took 2 steps" in outcomes[-1].out
 
 
 @pytest.mark.parametrize("page", ["docs/production.md", "docs/contributing.md"])

@@ -1,0 +1,91 @@
+"""Thieves with backbones, as ordinary jobs."""
+
+import shutil
+from collections import Counter, namedtuple
+
+import pytest
+import torch
+from harness import call
+from tiny_backbones import timm_folder, transformers_folder
+
+from ppoison import export
+from ppoison.models.backbones import Backbone
+
+TINY = "attacker.backbones=[resnet]"
+
+
+@pytest.fixture(autouse=True)
+def seen(tmp_path, monkeypatch):
+    """How many images each backbone was shown."""
+    timm_folder(tmp_path / "resnet")
+    counts, forward = Counter(), Backbone.forward
+    monkeypatch.setattr(
+        Backbone, "forward", lambda self, x: counts.update({self.spec.name: len(x)}) or forward(self, x)
+    )
+    return counts
+
+
+def test_a_sweep_shows_each_image_to_each_backbone_once(project, seen):
+    transformers_folder(project.folder / "vit")
+    line = "-m thief=probe,probe_labels defense=none,argmax attacker.backbones=[resnet,vit] queries=mnist_sample"
+    outcome = project.run(line)
+    assert seen == {"resnet": 202, "vit": 202}  # 100 queries, 101 test images, and one to try it
+    assert min(each["attacker_acc"] for each in outcome.results) > 0.25
+    assert [each["attacker_target"] for each in outcome.results[1:]] == ["labels"] * 3
+    assert len(outcome.results[0]["attacker.backbone_revisions"]) == 2
+    assert project.run(line).built == []
+
+
+def test_new_weights_in_a_folder_miss_the_cache(project):
+    first = project.run(f"thief=probe_seeds defense=none {TINY}")
+    timm_folder(project.folder / "resnet", seed=1)
+    second = project.run(f"thief=probe_seeds defense=none {TINY}")
+    assert second.built == ["attacker"] and second.result["queries_used"] == 20
+    assert first.result["attacker.backbone_revisions"] != second.result["attacker.backbone_revisions"]
+
+
+@pytest.mark.parametrize("attack", ["jbda", "active"])
+def test_a_probe_guides_an_adaptive_attack(project, attack):
+    result = project.run(f"attacker.method=probe attack={attack} recovery=unmix defense.eps=0.9 {TINY}").result
+    assert result["queries_used"] == 100 and result["l1_targets"] < result["l1_queries"]
+
+
+def test_finetuning_starts_from_the_probe_and_moves_the_backbone(project):
+    line = f"thief=finetune defense=none queries=mnist_sample attacker.epoch_steps=3 attacker.batch_size=8 {TINY}"
+    outcome = project.run(line)
+    state = torch.load(outcome.read("job.json")[0]["stages"]["attacker"]["file"])["state_dict"]
+    start = timm_folder(project.folder / "again").state_dict()
+    assert not state["backbones.0.body.conv1.0.weight"].equal(start["conv1.0.weight"])
+    assert state["backbones.0.body.bn1.running_mean"].equal(start["bn1.running_mean"])
+    assert outcome.result["attacker_acc"] > 0.2
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("thief", ["probe_plenty", "finetune attacker.epoch_steps=2"])
+def test_the_copy_is_reopened_and_exported(project, thief):
+    job = next(project.run(f"thief={thief} defense=none {TINY}").folder.rglob("result.json")).parent
+    done = call(export.main, [job, "--copy", "--out", "copy.pt2"])
+    assert done.code == 0, done.err
+    assert torch.export.load("copy.pt2").module()(torch.rand(5, 1, 28, 28)).shape == (5, 10)
+
+
+def test_what_is_missing_is_named_before_any_training(project, monkeypatch):
+    assert "attacker.backbones is empty" in project.refused("thief=probe attacker.backbones=[]")
+    assert "ppoison.prepare" in project.refused("thief=probe attacker.backbones=[nobody/nothing]")
+    monkeypatch.setattr(shutil, "disk_usage", lambda path: namedtuple("Usage", "free")(1000))
+    assert "of disk" in project.refused(f"thief=probe {TINY}")
+
+
+def test_prepare_fetches_the_backbones_that_are_named(project):
+    assert "resnet is ready" in project.run("audit.backbones=[resnet]", command="prepare").out
+    assert "hf download" in project.refused("attacker.backbones=[nobody/nothing]", command="prepare")
+
+
+@pytest.mark.real_data
+@pytest.mark.pretrained
+def test_a_hundred_seed_images_copy_the_flowers(project, real_data):
+    data = f"dataset=folder dataset.path={real_data}/flowers victim.checkpoint={real_data}/models/flowers"
+    line = f"{data} dataset.test_limit=300 honest.size=1 attack.budget=100 data.download=true"
+    result = project.run(f"{line} defense=none thief=probe_seeds", small=False).result
+    assert result["attacker_acc"] > 0.85
+    assert all(len(each) == 40 for each in result["attacker.backbone_revisions"])
