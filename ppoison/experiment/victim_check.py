@@ -133,10 +133,10 @@ def _framings(victim: Network, source: ImageSource, test: Split, few: Tensor) ->
     """Those that change the images at all."""
     reframed, usual = source.reframer(), test.images.subset(few).load()
     return {
-        f"dataset.{key}={value}": _Trial(victim, partial(reframed, options={key: value}))
+        f"dataset.{key}={value}": _Trial(victim, partial(reframed, {key: value}))
         for key, values in _FRAMINGS.items()
         for value in values
-        if not torch.equal(reframed(few, {key: value}).load(), usual)
+        if not torch.equal(reframed({key: value}, few).load(), usual)
     }
 
 

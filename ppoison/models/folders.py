@@ -115,7 +115,7 @@ def _timm_classifier(folder: Path, config: dict[str, Any]) -> nn.Module:
         raise UserError(f"checkpoint {folder} is a {name}, which timm {timm.__version__} lacks. Upgrade timm.")
     if not (files := [each for each in files_of(folder) if each.suffix != ".json"]):
         raise UserError(f"checkpoint {folder} has no model.safetensors or pytorch_model.bin. Copy the whole folder.")
-    args = {key: config[key] for key in ("num_classes", "global_pool") if key in config}
+    args: dict[str, Any] = {key: config[key] for key in ("num_classes", "global_pool") if key in config}
     args = {"in_chans": cfg.get("input_size", [3])[0]} | args | (config.get("model_args") or {})
     known = {key: cfg[key] for key in ("input_size", "fixed_input_size", "num_classes") if key in cfg}
     # The folder may shape the network, but names nothing else to load.

@@ -131,12 +131,12 @@ class ImageSource(LightningDataModule):
 
         return Dataset(fitted(data.train, self.train_limit), fitted(data.test, self.test_limit), data.classes, self)
 
-    def reframer(self) -> Callable[[Tensor, Mapping[str, Any]], Images]:
+    def reframer(self) -> Callable[[Mapping[str, Any], Tensor], Images]:
         """A function that gives some of `dataset`'s test images as they would be with other options."""
         originals, shape = self.read().test.images, self.dataset.test.images.shape
         originals = originals.sample(self.test_limit, "limit") if self.test_limit else originals
 
-        def reframed(indices: Tensor, options: Mapping[str, Any]) -> Images:
+        def reframed(options: Mapping[str, Any], indices: Tensor) -> Images:
             vars(other := copy(self)).update(options)
             fitted = (other.fitted(TensorImages(each), shape).load() for each in originals.unfitted(indices))
             return TensorImages(collect(fitted, len(indices)))
