@@ -39,11 +39,13 @@ def main() -> None:
     parser.add_argument("--out", type=Path, required=True, metavar="FILE", help=formats)
     parser.add_argument("--copy", action="store_true", help="write the thief's copy instead")
     parser.add_argument("--secret-from", type=Path, metavar="FILE.pt", help="share that export's secret")
+    images = "for a mark: a folder or an .npz file on which suspects will be tested; repeat it for more"
+    parser.add_argument("--images", type=Path, action="append", default=[], metavar="PATH", help=images)
     args = parser.parse_args()
     with exit_on_user_error():
         from ppoison.wiring.jobs import export_job
 
-        export_job.run(args.job, args.out, copy=args.copy, secret_from=args.secret_from)
+        export_job.run(args.job, args.out, copy=args.copy, secret_from=args.secret_from, images=args.images)
 
 
 if __name__ == "__main__":

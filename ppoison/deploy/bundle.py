@@ -14,7 +14,8 @@ from typing import Any
 import numpy as np
 import torch
 
-from ppoison.defenses import AccountDefense, DefendedModel, Defense, Secret
+from ppoison.defenses import AccountDefense, DefendedModel, Defense, Secret, Watermark
+from ppoison.deploy import marks
 from ppoison.errors import UserError
 from ppoison.experiment.plan import Plan
 from ppoison.experiment.stages import Defender
@@ -29,10 +30,10 @@ _VERSION = 2  # 1 had no secret of its own
 _SLACK = 0.3  # bicubic resizing overshoots
 
 
-def save(path: Path, plan: Plan, defender: Defender, secret: Secret | None = None) -> None:
+def save(path: Path, plan: Plan, defender: Defender, secret: Secret | None = None, mark: Entry | None = None) -> None:
     """Tensors and plain values only. A user's own classes go in by name, and a whole model's file as bytes.
 
-    A defense that keeps a secret gets `secret` or a fresh one, never the experiment's.
+    A defense that keeps a secret gets `secret` or a fresh one, never the experiment's. `mark` is from `marks.packed`.
     """
     target, surrogate = defender.defense.target, defender.surrogate
     shared = surrogate is not None and surrogate.network is defender.victim.network
@@ -42,6 +43,8 @@ def save(path: Path, plan: Plan, defender: Defender, secret: Secret | None = Non
         "defense": {"class": f"{target.__module__}:{target.__qualname__}", "options": dict(defender.defense.options)},
         "reference": dict(defender.reference or {}),
     }
+    if defender.new_defense().marks:
+        entry["mark"] = mark or marks.packed(defender, plan.data.classes, {})
     write(path, entry, (secret or Secret.fresh()) if defender.secret else None)
 
 
@@ -110,7 +113,11 @@ def _built(path: Path, entry: Entry, trust: bool) -> DefendedModel:
     surrogate = entry["surrogate"] and (
         victim if entry["surrogate"] == "victim" else _unpacked(path, entry["surrogate"], trust)
     )
-    defense = Part(target, entry["defense"]["options"]).build(surrogate=surrogate)
+    defense = Part(target, entry["defense"]["options"]).build(
+        surrogate=surrogate, describer=marks.describer(entry, victim)
+    )
+    if isinstance(defense, Watermark):
+        defense.use_reference(entry["reference"])
     if isinstance(defense, AccountDefense):
         defense.reference = entry["reference"]
     return DefendedModel(victim, defense)

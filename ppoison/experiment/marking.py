@@ -1,6 +1,5 @@
 """A defense that marks its answers: what a watermark is fitted on, and the test of a job's copy."""
 
-from collections.abc import Mapping
 from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -12,6 +11,7 @@ from ppoison import proof
 from ppoison.data import Images
 from ppoison.data.images import Chain, Subset, collect, to_float
 from ppoison.defenses import Defense, Watermark
+from ppoison.defenses.base import one_hot
 from ppoison.defenses.features import OwnFeatures, Pixels
 from ppoison.errors import RuledOut, UserError
 from ppoison.experiment.cached_training import Fitted, Fitter
@@ -129,25 +129,26 @@ def exhibits(plan: Plan, asked: Images) -> Images:
     return Chain([each for each in parts if len(each)])
 
 
+def logged(asked: Images) -> Images:
+    """The thief's own queries, as an owner's log would hold them."""
+    return asked.subset(torch.arange(min(len(asked), 2 * _TRIED)))
+
+
 def figures(plan: Plan, fitter: Fitter, defender: "Defender", copy: Fitted, asked: Images) -> dict[str, Any]:
-    """The test of a copy, as `ppoison.verify` does it. One that cannot be tested has a p-value of 1."""
-    mark, device = defender.new_defense(cached=True), fitter.training.device
-    logged = asked.subset(torch.arange(min(len(asked), 2 * _TRIED)))
+    """The test of a copy, as `ppoison.verify` does it."""
+    mark = defender.new_defense(cached=True)
 
     def tried(images: Images) -> dict[str, Any]:
-        seen = proof.observe(mark.to(device), defender.victim.frozen, images, device)
-        answers = predict(copy.frozen, images)
-        labels = torch.eye(answers.shape[1])[answers.argmax(1)]
-        return {"probabilities": _outcome(mark, seen, answers), "labels": _outcome(mark, seen, labels)}
+        def build() -> dict[str, Any]:
+            seen, answers = observed(fitter, defender, images), predict(copy.frozen, images)
+            return {"probabilities": outcome(mark, seen, answers), "labels": outcome(mark, seen, as_labels(answers))}
 
-    def cached(images: Images) -> Mapping[str, Any]:
         settings = {"defender": defender.identity, "copy": copy.key, "images": images.fingerprint}
-        code = [version(each) for each in (proof.observe, proof.prove)]
-        return fitter.remember("proof", settings | {"code": code}, lambda: tried(images))
+        return fitter.remember("proof", settings | {"code": [version(proof.observe), version(outcome)]}, build)
 
-    on_log = cached(logged)
+    on_log = tried(logged(asked))
     # DAWN marks single queries, so no other image shows anything.
-    main = cached(exhibits(plan, asked)) if isinstance(mark, Watermark) else on_log
+    main = tried(exhibits(plan, asked)) if isinstance(mark, Watermark) else on_log
     return {
         "proof_score": main["probabilities"]["score"],
         "proof_p_value": main["probabilities"]["p_value"],
@@ -157,7 +158,17 @@ def figures(plan: Plan, fitter: Fitter, defender: "Defender", copy: Fitted, aske
     }
 
 
-def _outcome(mark: Defense, seen: proof.Observed, answers: Tensor) -> dict[str, Any]:
+def observed(fitter: Fitter, defender: "Defender", images: Images) -> proof.Observed:
+    mark = defender.new_defense(cached=True).to(fitter.training.device)
+    return proof.observe(mark, defender.victim.frozen, images, fitter.training.device)
+
+
+def as_labels(answers: Tensor) -> Tensor:
+    return one_hot(answers.argmax(1, keepdim=True), answers)
+
+
+def outcome(mark: Defense, seen: proof.Observed, answers: Tensor) -> dict[str, Any]:
+    """A copy that cannot be tested is not proved."""
     try:
         return asdict(proof.prove(mark, seen, answers))
     except proof.Untestable:

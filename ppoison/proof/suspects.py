@@ -56,10 +56,7 @@ class Suspect:
                 k: stated[k] for k in ("mean", "std", "bgr", "outputs") if k in stated
             }
             spec = self._spec(path, options | {"shape": shape, "classes": classes})
-            network = spec.trained(path)[0]
-            if not spec.is_built_in:
-                network.outputs = dry_run.in_use(spec, network, images, trained=True)
-            return predict(network, images)
+            return predict(dry_run.as_served(spec, path, images)[1], images)
         except UserError as error:
             if found := re.search(r"gives \(2, (\d+)\) for two images", str(error)):
                 raise Untestable(

@@ -2,7 +2,7 @@
 
 import tempfile
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -11,12 +11,16 @@ from torch import Tensor
 
 from ppoison.data.images import to_float
 from ppoison.defenses import AccountDefense, DefendedModel, Defense, NoDefense, Secret
-from ppoison.deploy import bundle, checking, graphs
+from ppoison.deploy import bundle, checking, graphs, marks
 from ppoison.errors import UserError, last_line, some
 from ppoison.reporting.verdict_words import name
+from ppoison.store.hashing import digest
+from ppoison.store.storage import Entry
 from ppoison.wiring.jobs.reopen import Finished, reopened
 
 SUFFIXES = (".pt2", ".onnx", ".pt")
+
+_NO_IMAGES = "--images is for the .pt file of a defense that leaves a mark. Drop it."
 
 
 def load(folder: Path) -> DefendedModel:
@@ -30,12 +34,16 @@ def load(folder: Path) -> DefendedModel:
         return bundle.of_job(job.plan, job.defender)
 
 
-def run(folder: Path, out: Path, *, copy: bool, secret_from: Path | None = None) -> dict[str, float]:
-    """It gives the figures that the file reached."""
-    out = out.expanduser().absolute()
-    shared = bundle.secret_of(secret_from.expanduser()) if secret_from else None
+def run(
+    folder: Path, out: Path, *, copy: bool, secret_from: Path | None = None, images: Sequence[Path] = ()
+) -> dict[str, float]:
+    """It gives the figures that the file reached. `images` are those that a mark will be tested on."""
+    out, images = out.expanduser().absolute(), [each.expanduser().absolute() for each in images]
+    secret_from = secret_from and secret_from.expanduser().absolute()
+    shared = bundle.secret_of(secret_from) if secret_from else None
+    _keep_key(out)
     if folder.suffix == ".pt" and not folder.is_dir():
-        _renew(folder.expanduser(), out, shared, copy=copy)
+        _renew(folder.expanduser(), out, shared, images, copy=copy)
         return {}
     if out.suffix not in SUFFIXES[: 2 if copy else 3]:
         raise UserError(f"--out must end in .pt2 or .onnx{', or .pt for ppoison.load_defended' * (not copy)}.")
@@ -55,18 +63,20 @@ def run(folder: Path, out: Path, *, copy: bool, secret_from: Path | None = None)
             )
         expected = {key: job.result[key] for key in (["attacker_acc"] if copy else ["defender_acc", "l1_test"])}
         secret = _secret(None if copy else model.defense, out, shared)
+        mark = _mark(job, model.defense, out, secret_from, images)
         # If the secret shapes honest answers, the job's figures can only be checked under the job's own.
         rekeyed = secret is not None and not isinstance(model.defense, AccountDefense)
         test, seed = job.plan.data.test, job.plan.seed
         if rekeyed:
-            checking.check(model, DefendedModel(victim, job.defender.new_defense()), victim, test, seed, expected)
+            as_run = [DefendedModel(victim, job.defender.new_defense(cached=True)) for _ in range(2)]
+            checking.check(as_run[0], as_run[1], victim, test, seed, expected)
         if secret:
             job = replace(job, defender=replace(job.defender, secret=secret))
             model = DefendedModel(victim, job.defender.new_defense())
         try:
             out.parent.mkdir(parents=True, exist_ok=True)
             with tempfile.TemporaryDirectory(prefix=".export-", dir=out.parent, ignore_cleanup_errors=True) as staging:
-                exported = _written(job, model, Path(staging, out.name))
+                exported = _written(job, model, Path(staging, out.name), mark)
                 figures = checking.check(
                     exported, _before_alarms(model), victim, test, seed, expected, hold=not rekeyed
                 )
@@ -81,7 +91,9 @@ def run(folder: Path, out: Path, *, copy: bool, secret_from: Path | None = None)
     print(f"Wrote {out}: {_content(job, copy=copy)}. {matches}: {shown}.")
     classes = some(job.plan.data.classes, 12)
     print(f"It takes float32 pixels from 0 to 1, N×{shape}, and gives a column for each of {classes}.")
-    if secret and isinstance(model.defense, Defense):
+    if mark:
+        print(marks.announcement(bundle.read(out), out))
+    elif secret and isinstance(model.defense, Defense):
         print(model.defense.announcement())
     return figures
 
@@ -99,7 +111,35 @@ def _secret(defense: object, out: Path, shared: Secret | None) -> Secret | None:
     return shared or Secret.fresh()
 
 
-def _renew(old: Path, out: Path, shared: Secret | None, *, copy: bool) -> None:
+def _keep_key(out: Path) -> None:
+    try:
+        held = bundle.read(out) if out.suffix == ".pt" and out.is_file() else {}
+    except UserError:  # it is no export
+        return
+    if held.get("mark"):
+        raise UserError(
+            f"{out} holds the key of a mark, without which no copy of its answers can be proved. Choose another "
+            "--out, or delete it if you never served it."
+        )
+
+
+def _mark(job: Finished, defense: object, out: Path, source: Path | None, images: Sequence[Path]) -> Entry | None:
+    """What a .pt file holds for a proof. A graph relies on the file that lends it the secret."""
+    if getattr(defense, "marks", False) and out.suffix == ".pt":
+        framing = {key: value for key in ("crop", "fit", "filter") if (value := job.result.get(f"dataset.{key}"))}
+        return marks.with_images(marks.packed(job.defender, job.plan.data.classes, framing), images)
+    if images:
+        raise UserError(_NO_IMAGES)
+    if getattr(defense, "marks", False) and source:
+        lender = bundle.read(source)
+        if digest(lender["reference"]) != digest(dict(job.defender.reference or {})):
+            raise UserError(
+                f"{source} has another job's watermark, so it could prove no copy of {out}. Use this job's."
+            )
+    return None
+
+
+def _renew(old: Path, out: Path, shared: Secret | None, images: Sequence[Path], *, copy: bool) -> None:
     """It needs neither the job nor its data, and runs none of the file's code."""
     if copy or out.suffix != ".pt":
         raise UserError(
@@ -110,8 +150,14 @@ def _renew(old: Path, out: Path, shared: Secret | None, *, copy: bool) -> None:
         raise UserError(f"The defense in {old} keeps no secret, so there is none to renew.")
     if "secret" not in entry.get("reference", {}) and out.exists() and out.samefile(old):
         raise UserError(f"That would lose the secret of {old}, which its past answers depend on. Choose another --out.")
+    if entry.get("mark"):
+        entry["mark"] = marks.with_images(entry["mark"], images)
+    elif images:
+        raise UserError(_NO_IMAGES)
     bundle.write(out, entry, shared or Secret.fresh())
     print(f"Wrote {out}: the model of {old}, with {'the shared' if shared else 'a fresh'} secret. Keep it private.")
+    if entry.get("mark"):
+        print(marks.announcement(bundle.read(out), out))
 
 
 def _content(job: Finished, *, copy: bool) -> str:
@@ -122,10 +168,10 @@ def _content(job: Finished, *, copy: bool) -> str:
     return f"the victim behind {name(job.result)}"
 
 
-def _written(job: Finished, model: DefendedModel, path: Path) -> Callable[[Tensor], Tensor]:
+def _written(job: Finished, model: DefendedModel, path: Path, mark: Entry | None) -> Callable[[Tensor], Tensor]:
     """The file, as its reader will get it."""
     if path.suffix == ".pt":
-        bundle.save(path, job.plan, job.defender, job.defender.secret)
+        bundle.save(path, job.plan, job.defender, job.defender.secret, mark)
         return _before_alarms(bundle.load(path, trust=True))
     images = job.plan.data.test.images
     example = to_float(images.subset(torch.arange(3) % len(images)).load())

@@ -32,6 +32,7 @@ class Finished:
     plan: Plan
     defender: Defender
     copy: Callable[[], Fitted]
+    stages: Stages
 
 
 class _Unchanging(Cache):
@@ -77,7 +78,7 @@ def reopened(folder: Path) -> Iterator[Finished]:
             transfer = stages.attack(defender).transfer
             return stages.attacker(transfer.images, stages.recover(transfer))
 
-        yield Finished(result, plan, defender, copy)
+        yield Finished(result, plan, defender, copy, stages)
 
 
 def _result(folder: Path) -> Config:

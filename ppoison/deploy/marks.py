@@ -1,0 +1,71 @@
+"""What an exported file holds for a later proof, and the digest by which its owner commits to all of it."""
+
+import hashlib
+import json
+import tempfile
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ppoison.defenses.features import OwnFeatures, Pixels
+from ppoison.defenses.secret import bytes_of
+from ppoison.experiment.stages import Defender
+from ppoison.models import folders, hub
+from ppoison.models.backbones import Backbone, BackboneSpec
+from ppoison.proof import testing
+from ppoison.proof.exhibits import Exhibits, digest_of
+from ppoison.store.storage import Entry
+
+
+def packed(defender: Defender, classes: Sequence[str], framing: Mapping[str, Any]) -> Entry:
+    """The file's `mark`. A backbone goes in whole, so that the file needs no download and cannot drift."""
+    entry: Entry = {"test": testing.VERSION, "classes": list(classes), "framing": dict(framing), "images": None}
+    if defender.describer and isinstance(network := defender.describer.network, Backbone):
+        contents = {each.name: bytearray(each.read_bytes()) for each in folders.files_of(network.spec.place.folder)}
+        entry["backbone"] = {name: torch.frombuffer(each, dtype=torch.uint8) for name, each in contents.items()}
+    return entry
+
+
+def with_images(mark: Entry, paths: Sequence[Path]) -> Entry:
+    """Fix the images of the test too. Whoever holds the secret could otherwise pick some on which anyone fails."""
+    if not paths:
+        return mark
+    with tempfile.TemporaryDirectory() as scratch:
+        digests = Exhibits(paths, Path(scratch)).digests()
+    testing.require_images(len(set(digests)), len(mark["classes"]))
+    return mark | {"images": digest_of(digests)}
+
+
+def describer(entry: Entry, victim: nn.Module) -> Callable[[Tensor], Tensor] | None:
+    if (name := entry.get("reference", {}).get("features")) in (None, "pixels", "victim"):
+        return OwnFeatures(victim) if name == "victim" else Pixels() if name else None
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
+        for file, content in entry["mark"]["backbone"].items():
+            Path(folder, Path(file).name).write_bytes(content.numpy().tobytes())
+        spec = BackboneSpec(name, hub.Located(Path(folder), "exported"), tuple(entry["victim"]["spec"]["shape"]))
+        return Backbone(spec).eval().loaded()
+
+
+def commitment(entry: Entry) -> str:
+    """SHA-256 of the secret, the victim, φ, the options, the test's version and the images, if those are fixed."""
+
+    def plain(tensor: Tensor) -> list[Any]:
+        return [str(tensor.dtype), list(tensor.shape), hashlib.sha256(bytes_of(tensor)).hexdigest()]
+
+    content = {key: value for key, value in entry.items() if key != "format_version"}
+    return hashlib.sha256(json.dumps(content, sort_keys=True, default=plain).encode()).hexdigest()
+
+
+def announcement(entry: Entry, path: Path) -> str:
+    images = (
+        "It fixes the test's images too: keep them unchanged, and to yourself."
+        if entry["mark"]["images"]
+        else "It fixes no images for the test (--images), so someone other than you will have to choose them."
+    )
+    return (
+        f"{path} holds the mark's key. Keep it private, and keep it: no proof is possible without it.\n"
+        f"Publish this digest, with a date that others can check, before you serve: {commitment(entry)}\n{images}"
+    )

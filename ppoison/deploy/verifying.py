@@ -1,0 +1,110 @@
+"""The work behind `python -m ppoison.verify`: try a suspect, and say what the outcome shows."""
+
+import tempfile
+from collections.abc import Sequence
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from ppoison import proof
+from ppoison.defenses import Watermark
+from ppoison.deploy import bundle, marks
+from ppoison.errors import UserError
+from ppoison.proof import tables, testing
+from ppoison.proof.exhibits import Exhibits, Framing, digest_of
+from ppoison.proof.suspects import Suspect
+from ppoison.store.files import write_json
+
+_VERSION = 1
+_PROVED, _SUGGESTIVE = 1e-6, 1e-3
+
+
+def run(
+    defended: Path, suspect: Suspect, paths: Sequence[Path], out: Path | None, published: str | None, trust: bool
+) -> dict[str, Any]:
+    """`published` is the digest that the owner made known beforehand. `trust` is for `defended` alone."""
+    entry = bundle.read(defended := defended.expanduser())
+    digest = _checked(defended, entry, published)
+    if out and (out := out.expanduser()).suffix.lower() != ".json":
+        raise UserError(f"--out must end in .json, not {out.name}.")
+    if out and out.is_dir():
+        raise UserError(f"--out {out} is a folder. Give a file's name.")
+    try:
+        model: Any = bundle.load(defended, trust=trust)
+    except UserError as error:
+        raise UserError(str(error).replace("pass trust=True", "add --trust-defended")) from error
+    classes, framing = (
+        entry["mark"]["classes"],
+        Framing(tuple(entry["victim"]["spec"]["shape"]), **entry["mark"]["framing"]),
+    )
+    with tempfile.TemporaryDirectory() as scratch:
+        exhibits = Exhibits(paths, Path(scratch))
+        testing.require_images(len(set(digests := exhibits.digests())), len(classes))
+        if suspect.path.suffix.lower() in tables.SUFFIXES:
+            places, answers = tables.read(suspect.path, exhibits.names, classes)
+            testing.require_images(len(places), len(classes))
+        else:
+            places, answers = torch.arange(len(digests)), suspect.answers(exhibits, framing, len(classes))
+        seen = proof.observe(model.defense, model.victim, exhibits.framed(framing).subset(places))
+    found = asdict(proof.prove(model.defense, seen, answers)) | {
+        "mark": "watermark" if isinstance(model.defense, Watermark) else "dawn",
+        "suspect": suspect.name,
+        "digest": digest,
+        "digest_checked": published is not None,
+        "images_fixed": digest_of(digests[place] for place in places.tolist()) == entry["mark"]["images"],
+        "test_version": testing.VERSION,
+    }
+    found["meaning"] = meaning(found)
+    print(f"Score {found['score']:.2f}, p-value {found['p_value']:.2g}.", *found["meaning"], sep="\n")
+    if out:
+        write_json(out, {"format_version": _VERSION, **found})
+        print(f"Wrote {out}.")
+    return found
+
+
+def _checked(path: Path, entry: dict[str, Any], published: str | None) -> str:
+    if not entry.get("mark"):
+        raise UserError(f"The defense in {path} leaves no mark. Export a job with defense=watermark, and serve that.")
+    if entry["mark"]["test"] != testing.VERSION:
+        raise UserError(f"{path} promises version {entry['mark']['test']} of the test. Upgrade ppoison to run it.")
+    digest = marks.commitment(entry)
+    if published is not None and published.strip().lower() != digest:
+        raise UserError(f"{path} has the digest {digest}, so it is not the file that was announced. Use that one.")
+    return digest
+
+
+def meaning(found: dict[str, Any]) -> list[str]:
+    """What the figures do and do not show, in plain sentences."""
+    p_value, order = found["p_value"], found["class_order"]
+    reordered = ", once its classes are put in the victim's order" if order != sorted(order) else ""
+    lines = [
+        f"The suspect gave {found['shows']} for {found['images']:,} images, and agrees with the victim on "
+        f"{found['agreement']:.1%} of them{reordered}."
+    ]
+    chance = f"A model that was made without your key would score this much with a chance of {p_value:.2g}."
+    if p_value > _SUGGESTIVE:
+        wanted = "foreign images" if found["mark"] == "watermark" else "the very queries that you answered"
+        return [
+            *lines,
+            f"No mark was found. {chance}",
+            "That does not clear the suspect: a thief can weaken the mark, or ask only where it is faint. The test is "
+            f"strongest on {wanted}, by the thousand.",
+        ]
+    lines.append(
+        f"The suspect carries your mark. {chance} It has learnt from your answers, or from a model that did; this "
+        "does not show who made it, or that they meant to."
+        if p_value < _PROVED
+        else f"This hints at your mark, and is short of the {_PROVED:g} that would prove it. {chance}"
+    )
+    lines.append(f"It counts only if the digest {found['digest']} was public before the suspect was made.")
+    if not found["images_fixed"]:
+        lines.append(
+            "The digest does not fix these images. Whoever holds the key can pick images on which an innocent model "
+            "fails, so have them chosen by someone who does not."
+        )
+    return [
+        *lines,
+        "If you tried several suspects, keys, options or sets of images, multiply the p-value by their number.",
+    ]

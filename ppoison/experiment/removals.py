@@ -1,0 +1,136 @@
+"""What a thief might do to be rid of a mark, and what each way costs its copy."""
+
+from collections.abc import Iterator
+from copy import deepcopy
+from dataclasses import dataclass
+from functools import cached_property, partial
+from pathlib import Path
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from ppoison import proof
+from ppoison.attacks.buffers import changed
+from ppoison.data import Images, TransferSet
+from ppoison.data.augment import warp
+from ppoison.data.images import collect, to_float
+from ppoison.defenses import DefendedModel, Watermark
+from ppoison.defenses.features import OwnFeatures
+from ppoison.experiment import marking
+from ppoison.experiment.cached_training import Fitted
+from ppoison.experiment.stages import Defender, Stages
+from ppoison.models import predict
+from ppoison.models.probe import Probe
+from ppoison.store.hashing import generator
+
+_WARPS = 3
+_LABELLED, _STEPS, _BATCH = 500, 200, 64
+_RATE = 0.01  # of each tensor's own size, so that it suits a probe's head and a network alike
+
+
+@dataclass
+class Removals:
+    """Each starts from the job's transfer set or its copy. `scratch` is a folder for warped images."""
+
+    stages: Stages
+    defender: Defender
+    scratch: Path
+
+    def rows(self) -> Iterator[dict[str, Any]]:
+        """For each way: the copy's accuracy, and the test of it."""
+        images, answers = self.transfer.images, self.transfer.answers
+        yield self._row("none", self.copy.frozen)
+        yield self._row("show labels only", self.copy.frozen, labels=True)
+        from_labels = self._trained(images, marking.as_labels(answers))
+        yield self._row("learn from labels only", from_labels)
+        yield self._row("learn and show labels only", from_labels, labels=True)
+        yield self._row(f"average over {_WARPS} warps", *self._averaged())
+        if len(self.stages.plan.data.train.labels):
+            yield self._row("fine-tune on true labels", self._finetuned())
+        yield self._row("distil again", self._trained(images, predict(self.copy.frozen, images)))
+        if isinstance(mark := self.defender.new_defense(cached=True), Watermark) and not mark.gives_labels:
+            yield self._row("subtract an estimate", self._trained(images, without_mark(answers, self._guessed(mark))))
+            granted: Any = self._seen(images).phi
+            yield self._row("subtract, given the owner's φ", self._trained(images, without_mark(answers, granted)))
+
+    @cached_property
+    def transfer(self) -> TransferSet:
+        return self.stages.attack(self.defender).transfer
+
+    @cached_property
+    def copy(self) -> Fitted:
+        return self.stages.attacker(self.transfer.images, self.stages.recover(self.transfer))
+
+    def _trained(self, images: Images, targets: Tensor) -> nn.Module:
+        return self.stages.attacker(images, targets).frozen
+
+    def _row(self, name: str, copy: nn.Module, asked: Images | None = None, *, labels: bool = False) -> dict[str, Any]:
+        plan, mark = self.stages.plan, self.defender.new_defense(cached=True)
+        watermark = isinstance(mark, Watermark)
+        images = (
+            marking.exhibits(plan, self.transfer.images) if watermark else marking.logged(asked or self.transfer.images)
+        )
+        answers = predict(copy, images)
+        found = marking.outcome(mark, self._seen(images), marking.as_labels(answers) if labels else answers)
+        accuracy = float((predict(copy, plan.data.test.images).argmax(1) == plan.data.test.labels).double().mean())
+        return {"removal": name, "accuracy": accuracy, "score": found["score"], "p_value": found["p_value"]}
+
+    def _seen(self, images: Images) -> proof.Observed:
+        return marking.observed(self.stages.fitter, self.defender, images)
+
+    def _averaged(self) -> tuple[nn.Module, Images]:
+        """On the same budget: a third of the images, each asked about in three warps."""
+        count, device = max(1, len(self.transfer.images) // _WARPS), self.stages.fitter.training.device
+        warped = partial(warp, rng=generator(self.stages.plan.seed, "removal"))
+        asked = changed(self.transfer.images.subset(torch.arange(count).repeat(_WARPS)), warped, self.scratch, "warps")
+        api = DefendedModel(self.defender.victim.network, self.defender.new_defense().to(device))
+        with torch.no_grad():
+            answers = collect((api(to_float(x)).cpu() for x in asked.batches(device)), len(asked))
+        return self._trained(
+            self.transfer.images.subset(torch.arange(count)), answers.view(_WARPS, count, -1).mean(0)
+        ), asked
+
+    def _finetuned(self) -> nn.Module:
+        plan, network = self.stages.plan, deepcopy(self.copy.frozen)
+        chosen, rng = plan.data.train.images.sample(_LABELLED, plan.seed, "seeds"), generator(plan.seed, "fine-tune")
+        x, labels = (
+            each.to(self.stages.fitter.training.device)
+            for each in (chosen.load(), plan.data.train.labels[chosen.indices])
+        )
+        groups = [
+            {"params": each, "lr": _RATE * float(each.detach().square().mean().sqrt())} for each in network.parameters()
+        ]
+        optimiser = torch.optim.Adam(groups)
+        for batch in torch.randint(len(x), (_STEPS, _BATCH), generator=rng):
+            optimiser.zero_grad()
+            F.cross_entropy(network(to_float(x[batch])), labels[batch]).backward()
+            optimiser.step()
+        return network
+
+    @torch.no_grad()
+    def _guessed(self, mark: Watermark) -> Tensor:
+        """φ as the thief can make it. It lacks the victim's features, and takes its copy's in their place."""
+        copy = self.copy.frozen
+        own = copy.backbones if isinstance(copy, Probe) else [OwnFeatures(copy)]
+        describers: Any = own if mark.reference["features"] == "victim" else [mark.describer]
+        batches = map(to_float, self.transfer.images.batches(self.stages.fitter.training.device))
+        features = torch.cat([torch.cat([each(x) for each in describers], 1).cpu() for x in batches])
+        guess = Watermark(dimensions=mark.dimensions)
+        guess.learn(features, self.transfer.answers)
+        return guess.phi(features)
+
+
+def without_mark(answers: Tensor, phi: Tensor) -> Tensor:
+    """The answers less a Wiener estimate of φW.
+
+    The victim's own logits load mostly on φ's first components, and the mark on all alike. So the later ones show how
+    strong the mark is, and of each component that much is taken away.
+    """
+    logs = answers.double().clamp(min=1e-37).log()
+    logs, phi = logs - logs.mean(1, keepdim=True), (phi - phi.mean(0)).double()
+    loadings = torch.linalg.pinv(phi) @ logs
+    power = loadings.square().sum(1, keepdim=True)
+    share = (power[len(power) // 2 :].mean() / power).clamp(max=1)
+    return (logs - phi @ (share * loadings)).softmax(1).float()

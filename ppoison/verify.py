@@ -1,0 +1,37 @@
+"""`python -m ppoison.verify DEFENDED.pt SUSPECT --images PATH`: whether a model has learnt from a marked API."""
+
+import argparse
+from pathlib import Path
+
+from ppoison.errors import exit_on_user_error
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m ppoison.verify", description=__doc__)
+    parser.add_argument("defended", type=Path, metavar="DEFENDED.pt", help="the export that you served")
+    parser.add_argument("name", metavar="SUSPECT", help="a model's file or folder, or its answers as .csv or .npy")
+    images = "a folder or an .npz file; repeat it for more. Best are some thousands, of your kind and foreign"
+    parser.add_argument("--images", type=Path, action="append", required=True, metavar="PATH", help=images)
+    parser.add_argument("--out", type=Path, metavar="FILE.json", help="write the outcome there too")
+    parser.add_argument("--digest", help="stop unless DEFENDED.pt has this published digest")
+    parser.add_argument("--trust-defended", action="store_true", help="load DEFENDED.pt even if it can run code")
+    model = parser.add_argument_group("a suspect's model, which by default takes your images as pixels from 0 to 1")
+    model.add_argument("--trust", action="store_true", help="load a file that can run code, such as .pt2")
+    model.add_argument("--arch", help="the network, if the file holds only weights")
+    model.add_argument("--weights", metavar="NAME", help="which of a checkpoint's state dicts")
+    model.add_argument("--mean", type=float, nargs="+", help="one value, or three")
+    model.add_argument("--std", type=float, nargs="+", help="one value, or three")
+    model.add_argument("--size", type=int, nargs="+", help="the side, or the height and the width")
+    model.add_argument("--channels", type=int, choices=(1, 3))
+    model.add_argument("--outputs", choices=("logits", "probabilities"))
+    args = vars(parser.parse_args())
+    defended, *others = (args.pop(key) for key in ("defended", "images", "out", "digest", "trust_defended"))
+    with exit_on_user_error():
+        from ppoison.deploy import verifying
+        from ppoison.proof.suspects import Suspect
+
+        verifying.run(defended, Suspect(**args), *others)
+
+
+if __name__ == "__main__":
+    main()

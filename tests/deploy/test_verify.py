@@ -1,0 +1,211 @@
+"""From an export to a proof, as the manual has it, and what the command makes of bad input."""
+
+import json
+import re
+import shlex
+import shutil
+import warnings
+from contextlib import chdir
+from importlib import import_module
+from pathlib import Path
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+import torch
+from harness import ROOT, Project, call
+from marked import trained, world
+from PIL import Image
+from torch import nn
+
+from ppoison import export, load_defended, unmark, verify
+from ppoison.deploy import bundle, graphs, marks
+
+SIZES = "dataset.train_limit=1000 dataset.test_limit=200 queries.count=400 dataset.budget=400 victim.arch=lenet"
+ORDER = [3, 1, 4, 0, 5, 9, 2, 6, 8, 7]
+
+
+def succeeded(module, *arguments):
+    outcome = call(module.main, arguments)
+    assert outcome.code == 0, outcome.err
+    return outcome.out
+
+
+def refused(module, *arguments):
+    outcome = call(module.main, arguments)
+    assert outcome.code == 1
+    assert "p-value" not in outcome.out
+    return outcome.err
+
+
+def as_onnx(network, path):
+    options = {"dynamo": False, "input_names": ["x"], "dynamic_axes": {"x": {0: "batch"}}}
+    with warnings.catch_warnings(action="ignore"):
+        torch.onnx.export(network, (torch.zeros(2, 1, 28, 28),), path, **options)
+
+
+@pytest.fixture(scope="module")
+def case(tmp_path_factory):
+    """The manual's three commands, with a theft between the second and the third."""
+    folder, w = tmp_path_factory.mktemp("case"), world()
+    (folder / "exhibits").mkdir()
+    for number, pixels in enumerate(w.exhibits.load()):
+        Image.fromarray(pixels[0].numpy()).save(folder / f"exhibits/{number:04}.png")
+    block = re.search(r"```bash\n(.*?)```", (ROOT / "docs/watermark.md").read_text(), re.DOTALL)[1]
+    first, second, third = (shlex.split(line)[2:] for line in block.splitlines())
+    with chdir(folder):
+        Project(folder).run([*first[1:], *SIZES.split()])
+        announced = succeeded(import_module(second[0]), *second[1:])
+        copy = trained(w.queries, load_defended("defended.pt")(w.queries), 1, steps=400)
+        as_onnx(copy, "suspect.onnx")
+        said = succeeded(import_module(third[0]), *third[1:])
+    proof = json.loads((folder / "proof.json").read_text())
+    answers = copy(w.exhibits.load() / 255).softmax(1)
+    np.savez(folder / "exhibits.npz", x=w.exhibits.load().numpy())
+    return SimpleNamespace(folder=folder, announced=announced, said=said, proof=proof, answers=answers)
+
+
+def verified(case, suspect, *more, images="exhibits.npz", defended=None):
+    defended = defended or case.folder / "defended.pt"
+    succeeded(verify, defended, suspect, "--images", case.folder / images, "--out", "out.json", *more)
+    return json.loads(Path("out.json").read_text())
+
+
+def test_the_manuals_three_commands_prove_a_theft(case):
+    assert case.proof["p_value"] < 1e-6
+    assert case.proof["score"] > 4.75
+    assert case.proof["images_fixed"]
+    assert "carries your mark" in case.said
+    assert f"before you serve: {case.proof['digest']}" in case.announced
+    key = bytes(bundle.read(case.folder / "defended.pt")["secret"].tolist()).hex()
+    assert key not in case.announced + case.said + json.dumps(case.proof)
+
+
+def test_each_export_has_its_own_key_and_none_is_written_over(case):
+    assert "fixes no images" in succeeded(export, case.folder / "marked", "--out", "other.pt")
+    other = verified(case, case.folder / "suspect.onnx", defended="other.pt")
+    assert other["p_value"] > 1e-6
+    assert other["digest"] != case.proof["digest"]
+    assert not other["images_fixed"]
+    assert "holds the key" in refused(export, case.folder / "marked", "--out", "other.pt")
+    wrong = ["other.pt", case.folder / "suspect.onnx", "--images", case.folder / "exhibits", "--digest"]
+    assert "not the file that was announced" in refused(verify, *wrong, case.proof["digest"])
+
+
+def test_the_digest_fixes_all_that_the_test_depends_on(case):
+    spoilers = [
+        lambda entry: entry["secret"][0].add_(1),
+        lambda entry: entry["reference"]["axes"][0, 0].add_(1),
+        lambda entry: next(iter(entry["victim"]["state_dict"].values())).mul_(2),
+        lambda entry: entry["defense"]["options"].update(eps=2),
+        lambda entry: entry["mark"].update(images="others"),
+        lambda entry: entry["mark"]["framing"].update(crop=0.5),
+        lambda entry: entry["mark"].update(test=2),
+    ]
+    for spoil in spoilers:
+        entry = bundle.read(case.folder / "defended.pt")
+        assert marks.commitment(entry) == case.proof["digest"]
+        spoil(entry)
+        assert marks.commitment(entry) != case.proof["digest"]
+
+
+def test_a_table_in_any_order_scores_as_its_model(case):
+    rows = [[f"{number:04}.png", *row] for number, row in enumerate(case.answers[:, ORDER].tolist())]
+    Path("api.csv").write_text("\n".join(",".join(map(str, row)) for row in [["file", *"abcdefghij"], *rows[::-1]]))
+    found = verified(case, "api.csv", images="exhibits")
+    assert found["score"] == pytest.approx(case.proof["score"], abs=0.01)
+    assert found["images_fixed"]
+    assert [ORDER[column] for column in found["class_order"]] == list(range(10))
+
+    np.save("labels.npy", case.answers.argmax(1).numpy())
+    Path("names.csv").write_text("label\n" + "\n".join("qwertyuiop"[each] for each in case.answers.argmax(1)))
+    numbered, named = verified(case, "labels.npy"), verified(case, "names.csv")
+    assert numbered["shows"] == "labels"
+    assert named["score"] == pytest.approx(numbered["score"])
+
+
+def test_weights_are_a_suspect_and_a_high_p_value_clears_nobody(case):
+    victim = bundle.read(case.folder / "defended.pt")["victim"]
+    torch.save(victim["state_dict"], "weights.pt")
+    assert "--arch" in refused(
+        verify, case.folder / "defended.pt", "weights.pt", "--images", case.folder / "exhibits.npz"
+    )
+    found = verified(case, "weights.pt", "--arch", "lenet", "--mean", "0.1307", "--std", "0.3081")
+    assert found["agreement"] == 1
+    assert found["p_value"] > 1e-6  # the key is fresh, so this fails once in a million
+    assert "does not clear" in " ".join(import_module("ppoison.deploy.verifying").meaning(found | {"p_value": 0.3}))
+
+
+@pytest.mark.parametrize(
+    ("table", "words"),
+    [
+        (lambda answers: np.full(len(answers), 7), "every image the same class"),
+        (lambda answers: answers[:, :7], "has 7 classes"),
+        (lambda answers: np.arange(len(answers)) % 12, "12 different labels"),
+        (lambda answers: answers[:500], "500 rows for 1,000 images"),
+        (lambda answers: answers[::-1], "not in the order of the images"),
+        (lambda answers: answers * np.nan, "NaN"),
+    ],
+)
+def test_a_bad_table_gets_a_message_and_no_p_value(case, table, words):
+    np.save("table.npy", table(case.answers.numpy()))
+    arguments = ["table.npy", "--images", case.folder / "exhibits.npz", "--out", "out.json"]
+    assert words in refused(verify, case.folder / "defended.pt", *arguments)
+    assert not Path("out.json").exists()
+
+
+def test_other_bad_input(case):
+    defended, suspect, images = (case.folder / name for name in ("defended.pt", "suspect.onnx", "exhibits.npz"))
+    np.savez("few.npz", x=world().exhibits.load()[:60].numpy())
+    as_onnx(nn.Sequential(nn.Flatten(), nn.Linear(784, 3)), "three.onnx")
+    torch.save(world().victim, "whole.pt")
+    assert "too few images: 60" in refused(verify, defended, suspect, "--images", "few.npz")
+    assert "too few images: 60" in refused(export, case.folder / "marked", "--out", "new.pt", "--images", "few.npz")
+    assert "has 3 classes, and the victim 10" in refused(verify, defended, "three.onnx", "--images", images)
+    assert "add --trust" in refused(verify, defended, "whole.pt", "--images", images)
+    assert "does not exist" in refused(verify, defended, "absent.onnx", "--images", images)
+    assert "must end in .json" in refused(verify, defended, suspect, "--images", images, "--out", defended)
+    assert "leaves no mark" in refused(
+        verify, ROOT / "tests/fixtures/format_2/serving/dadd.pt", suspect, "--images", images
+    )
+    assert "no marked copy" in refused(unmark, case.folder / "marked")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("name", "read"), [("api.pt2", graphs.read_pt2), ("api.onnx", graphs.read_onnx)])
+def test_a_graph_gives_the_answers_of_the_file_that_holds_its_key(case, name, read):
+    succeeded(export, case.folder / "marked", "--out", name, "--secret-from", case.folder / "defended.pt")
+    x = world().queries[:64]
+    torch.testing.assert_close(read(Path(name))(x), load_defended(case.folder / "defended.pt")(x), atol=1e-3, rtol=0)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("defense", ["watermark", "dawn defense.eps=0.2 defense.labels=true"])
+def test_a_job_tests_its_copy_as_verify_does_and_unmark_attacks_it(project, case, defense, monkeypatch):
+    monkeypatch.setattr("ppoison.experiment.removals._STEPS", 10)
+    shutil.copytree(case.folder / "cache", "cache")
+    line = f"{SIZES} defense={defense} thief=plenty attacker.epochs=1 attacker.epoch_steps=25 attacker.self_train=false"
+    outcome = project.run(line)
+    job = next(outcome.folder.rglob("result.json")).parent
+    assert outcome.result["defense_marks"]
+    assert outcome.result["proof_images"] == (400 if "dawn" in defense else 600)
+    assert "subtract an estimate" in succeeded(unmark, job) or defense != "watermark"
+    rows = {row["removal"]: row for row in json.loads((job / "removals.json").read_text())["removals"]}
+    assert rows["none"]["score"] == pytest.approx(outcome.result["proof_score"])
+    assert rows["none"]["accuracy"] == pytest.approx(outcome.result["attacker_acc"])
+    assert rows["show labels only"]["score"] == pytest.approx(outcome.result["proof_score_labels"])
+    assert len({row["accuracy"] for row in rows.values()}) >= 4
+
+
+@pytest.mark.slow
+def test_a_victim_that_hides_its_features_is_marked_on_its_pixels(project):
+    as_onnx(world().victim, "victim.onnx")
+    outcome = project.run("defense=watermark until=price victim.checkpoint=victim.onnx victim.mean=0 victim.std=1")
+    assert "defense.features=pixels" in outcome.out + outcome.err
+    assert outcome.read("price.json")[0]["mark_features"] == "pixels"
+    succeeded(export, next(outcome.folder.rglob("price.json")).parent, "--out", "defended.pt")
+    x = world().queries[:8]
+    assert (load_defended("defended.pt")(x) - world().victim(x).softmax(1)).abs().max() > 0.01
+    assert "defense.features" in project.refused(
+        "defense=watermark defense.features=victim victim.checkpoint=victim.onnx"
+    )
