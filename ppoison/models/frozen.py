@@ -11,7 +11,7 @@ from ppoison.data.images import Images, collect, to_float
 from ppoison.defenses.precision import full_float32
 from ppoison.errors import UserError
 from ppoison.models.network import device_of
-from ppoison.runtime.console import progress
+from ppoison.runtime.console import counted
 from ppoison.store import storage
 from ppoison.store.files import locked
 from ppoison.store.rows import rows_in
@@ -66,11 +66,9 @@ def outputs_of(network: Frozen, images: Images, name: str = "features") -> Tenso
     keys = bytearray()
 
     def rows() -> Iterator[Tensor]:
-        with progress(name, len(images), "image") as bar:
-            for pixels in images.batches():
-                yield network(pixels)
-                keys.extend(b"".join(_keys(pixels)))
-                bar.update(len(pixels))
+        for pixels in counted(images.batches(), name, len(images)):
+            keys.extend(b"".join(_keys(pixels)))
+            yield network(pixels)
 
     outputs = collect(rows(), len(images))
     if keys:

@@ -21,6 +21,7 @@ from ppoison.errors import UserError, last_line, number
 from ppoison.models import libraries, own_weights, several_outputs, weights
 from ppoison.models.architectures import ARCHITECTURES
 from ppoison.part import Part
+from ppoison.runtime.console import counted
 from ppoison.store.code import version
 from ppoison.store.hashing import code_identity, file_digest, generator, seeded
 
@@ -319,5 +320,6 @@ def device_of(network: nn.Module) -> torch.device:
 @full_float32()
 def predict(network: nn.Module, images: Images) -> Tensor:
     """A network's posteriors (N×K), on the CPU."""
-    posteriors = (network(to_float(x)).float().softmax(1) for x in images.batches(device_of(network)))
+    batches = counted(images.batches(device_of(network)), "predicting", len(images))
+    posteriors = (network(to_float(x)).float().softmax(1) for x in batches)
     return collect(posteriors, len(images)).cpu()

@@ -3,10 +3,13 @@
 import logging
 import sys
 import warnings
+from collections.abc import Iterable, Iterator, Sized
 from functools import cache
-from typing import Any
+from typing import Any, TypeVar
 
 from tqdm import tqdm
+
+T = TypeVar("T", bound=Sized)
 
 _muted = False
 
@@ -42,6 +45,15 @@ def progress(name: str, total: int | None, unit: str, *, done: int = 0, hidden: 
         maxinterval=60,
         disable=_muted or hidden,
     )
+
+
+def counted(batches: Iterable[T], name: str, images: int) -> Iterator[T]:
+    """The batches, behind a bar that appears only if they take long."""
+    with progress(name, images, "image") as bar:
+        bar.delay = 5
+        for batch in batches:
+            yield batch
+            bar.update(len(batch))
 
 
 def quieten_libraries() -> None:
