@@ -16,6 +16,7 @@ from ppoison.defenses import DefendedModel
 from ppoison.deploy import empty_batches, splice
 from ppoison.errors import UserError, require
 from ppoison.models import Network, graph_devices
+from ppoison.models.backbones import Backbone
 from ppoison.models.model_files import OnnxModel, Program
 
 _ANY_BATCH = ({0: torch.export.Dim.DYNAMIC},)
@@ -69,7 +70,7 @@ def read_onnx(path: Path) -> Callable[[Tensor], Tensor]:
 @contextmanager
 def _plain_layout(model: nn.Module) -> Iterator[None]:
     """Channels-last strides would tie the graph to batches of more than one."""
-    networks = [each for each in model.modules() if isinstance(each, Network) and each.channels_last]
+    networks = [each for each in model.modules() if isinstance(each, Network | Backbone) and each.channels_last]
     for each in networks:
         each.use_channels_last(False)
     try:

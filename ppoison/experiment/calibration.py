@@ -42,7 +42,7 @@ def reference(plan: Plan, fitter: Fitter, victim: Fitted, surrogate: Fitted | No
     @full_float32()
     def build(workdir: Path) -> Entry:
         with seeded(plan.victim_seed, "secret"):
-            defense: Any = plan.defense.build(surrogate=surrogate.network if surrogate else None)
+            defense: Any = plan.defense.build(surrogate=surrogate.frozen if surrogate else None)
         split = split_training(plan)
         defense.learn(_answered(victim.frozen, split.train.images.sample(_LEARNT, "learn"), device))
         sets = [split.test.images, *(Changed(split.test.images, change) for change in CHANGES)]

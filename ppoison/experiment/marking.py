@@ -66,8 +66,7 @@ def describer(plan: Plan, fitter: Fitter, victim: Fitted) -> Fitted:
         return Fitted(whole, narrow.key, {"mark_features": source.name}, Frozen(narrow, narrow.key, fitter.cache.root))
     network: Any = Pixels() if source == "pixels" else OwnFeatures(victim.network)
     key = digest(source, version(type(network)), victim.key)
-    costly = source == "victim" and (victim.cached is not None or not plan.data.test.images.is_small)
-    cached = Frozen(network, key, fitter.cache.root) if costly else None
+    cached = OwnFeatures(victim.frozen) if source == "victim" else None
     return Fitted(network, key, {"mark_features": source}, cached)
 
 

@@ -48,9 +48,10 @@ class Defender:
     describer: Fitted | None = None
 
     def new_defense(self, *, cached: bool = False) -> Defense:
-        """With `cached`, a watermark takes its features from the cache, and holds no network of its own."""
+        """With `cached`, the victim's or a backbone's features come from the cache."""
         describer = self.describer and (self.describer.frozen.forward if cached else self.describer.network)
-        defense = self.defense.build(surrogate=self.surrogate.network if self.surrogate else None, describer=describer)
+        surrogate = self.surrogate and (self.surrogate.frozen if cached else self.surrogate.network)
+        defense = self.defense.build(surrogate=surrogate, describer=describer)
         if isinstance(defense, Watermark):
             defense.use_reference(self.reference or {})
         if isinstance(defense, AccountDefense):

@@ -69,6 +69,7 @@ class Backbone(nn.Module):
         super().__init__()
         self.spec, self.narrow, self.from_timm = spec, narrow, spec.library == "timm"
         self.body: Any = None
+        self.channels_last = False
         stated = _timm_input(spec.place) if self.from_timm else _transformers_input(spec.place)
         self.filter, self.side, self.fixed = stated["filter"], stated["side"], stated["fixed"]
         for name in ("mean", "std"):
@@ -86,10 +87,13 @@ class Backbone(nn.Module):
     def loaded(self) -> "Backbone":
         if self.body is None:
             self.body = _body(self.spec).to(self.mean.device, self.dtype).train(self.training)
-            if self.mean.device.type != "mps":
-                self.body.to(memory_format=torch.channels_last)
+            self.use_channels_last(self.mean.device.type != "mps")
             self.size = self._size()
         return self
+
+    def use_channels_last(self, on: bool) -> None:
+        self.channels_last = on
+        self.body.to(memory_format=torch.channels_last if on else torch.contiguous_format)
 
     def forward(self, x: Tensor) -> Tensor:
         return F.normalize(self.pooled(x).float())
@@ -101,7 +105,7 @@ class Backbone(nn.Module):
             x = F.interpolate(x, self.size, mode=self.filter, antialias=x.shape[2] > 1.5 * self.size[0])
         x = x.mean(1, keepdim=True) if self.mean.shape[1] == 1 else x
         x = ((x - self.mean) / self.std).to(next(body.parameters()).dtype)
-        x = x if x.is_mps else x.contiguous(memory_format=torch.channels_last)
+        x = x.contiguous(memory_format=torch.channels_last if self.channels_last else torch.contiguous_format)
         if self.from_timm:
             hidden, prefix = body.forward_features(x), getattr(body, "num_prefix_tokens", 0)
             if hidden.ndim != 3 or not prefix:

@@ -4,10 +4,12 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor, nn
 from xxhash import xxh3_128_digest
 
 from ppoison.data.images import Images, collect, to_float
+from ppoison.defenses.features import LastLinear
 from ppoison.defenses.precision import full_float32
 from ppoison.errors import UserError
 from ppoison.models.network import device_of
@@ -54,6 +56,33 @@ class Frozen(nn.Module):
             if keys := [key for key, row in zip(new, found, strict=True) if row is None]:
                 images = to_float(x[[new[key] for key in keys]].to(device_of(self.network)))
                 rows_in(self.path).put(keys, self.network(images))
+
+
+class FrozenVictim(Frozen):
+    """Gives a victim's logits. It keeps the input of the last linear layer too, for the defenses that read it."""
+
+    def __init__(self, victim: nn.Module, classes: int, key: str, cache: Path) -> None:
+        super().__init__(_WithFeatures(victim), key, cache)
+        self.classes = classes
+
+    def forward(self, x: Tensor) -> Tensor:
+        logits, features = super().forward(x).tensor_split([self.classes], 1)
+        if features.shape[1]:
+            F.linear(features, features[:0])  # it computes nothing, and shows them to a `LastLinear` that watches
+        return logits
+
+
+class _WithFeatures(nn.Module):
+    def __init__(self, victim: nn.Module) -> None:
+        super().__init__()
+        self.victim = victim
+
+    def forward(self, x: Tensor) -> Tensor:
+        with LastLinear() as seen:
+            logits = self.victim(x).float()
+        if seen.input is None or len(seen.input) != len(x):
+            return logits
+        return torch.cat([logits, seen.input.flatten(1).float()], 1)
 
 
 def outputs_of(network: Frozen, images: Images, name: str = "features") -> Tensor:

@@ -9,6 +9,7 @@ from harness import call
 from tiny_backbones import timm_folder, transformers_folder
 
 from ppoison import export
+from ppoison.models import Network
 from ppoison.models.backbones import Backbone
 
 TINY = "attacker.backbones=[resnet]"
@@ -28,7 +29,7 @@ def seen(tmp_path, monkeypatch):
 def test_a_sweep_shows_each_image_to_each_backbone_once(project, seen):
     transformers_folder(project.folder / "vit")
     line = "-m thief=probe,probe_labels defense=none,argmax attacker.backbones=[resnet,vit] queries=mnist_sample"
-    outcome = project.run(line)
+    outcome = project.run(line := f"{line} victim.epochs=8")
     assert seen == {"resnet": 202, "vit": 202}  # 100 queries, 101 test images, and one to try it
     assert min(each["attacker_acc"] for each in outcome.results) > 0.25
     assert [each["attacker_target"] for each in outcome.results[1:]] == ["labels"] * 3
@@ -52,7 +53,7 @@ def test_a_probe_guides_an_adaptive_attack(project, attack):
 
 def test_finetuning_starts_from_the_probe_and_moves_the_backbone(project):
     line = f"thief=finetune defense=none queries=mnist_sample attacker.epoch_steps=3 attacker.batch_size=8 {TINY}"
-    outcome = project.run(line)
+    outcome = project.run(f"{line} victim.epochs=8 attacker.lr=1e-6")
     state = torch.load(outcome.read("job.json")[0]["stages"]["attacker"]["file"])["state_dict"]
     start = timm_folder(project.folder / "again").state_dict()
     assert not state["backbones.0.body.conv1.0.weight"].equal(start["conv1.0.weight"])
@@ -89,3 +90,17 @@ def test_a_hundred_seed_images_copy_the_flowers(project, real_data):
     result = project.run(f"{line} defense=none thief=probe_seeds", small=False).result
     assert result["attacker_acc"] > 0.85
     assert all(len(each) == 40 for each in result["attacker.backbone_revisions"])
+
+
+def test_a_brought_victim_sees_each_image_once_whatever_reads_its_features(project, monkeypatch):
+    trained = project.run("defense=none until=victim").read("job.json")[0]["stages"]["victim"]["file"]
+    line = f"victim.checkpoint={trained} honest.accounts=1 honest.queries=64 until=price"
+    project.run(f"{line} defense=dadd")
+    sizes, forward = [], Network.forward
+    monkeypatch.setattr(Network, "forward", lambda self, x: sizes.append(len(x)) or forward(self, x))
+    project.run(f"{line} defense=dadd defense.window=32")
+    assert sizes.count(101) == sizes.count(20) == 0
+    theirs = project.run("defense=dadd honest.accounts=1 honest.queries=64 until=price").read("job.json")[0]
+    thresholds = [torch.load(each)["reference"]["threshold"] for each in project.folder.glob("cache/calibration/*.pt")]
+    uncached = torch.load(theirs["stages"]["calibration"]["file"])["reference"]["threshold"]
+    assert sum(each == pytest.approx(uncached, rel=1e-3) for each in thresholds) == 2

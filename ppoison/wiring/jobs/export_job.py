@@ -67,6 +67,7 @@ def run(
         # If the secret shapes honest answers, the job's figures can only be checked under the job's own.
         rekeyed = secret is not None and not isinstance(model.defense, AccountDefense)
         test, seed = job.plan.data.test, job.plan.seed
+        exact = not rekeyed and not (copy and job.plan.method == "probe")  # whose job may have run in bfloat16
         if rekeyed:
             as_run = [DefendedModel(victim, job.defender.new_defense(cached=True)) for _ in range(2)]
             checking.check(as_run[0], as_run[1], victim, test, seed, expected)
@@ -77,9 +78,7 @@ def run(
             out.parent.mkdir(parents=True, exist_ok=True)
             with tempfile.TemporaryDirectory(prefix=".export-", dir=out.parent, ignore_cleanup_errors=True) as staging:
                 exported = _written(job, model, Path(staging, out.name), mark)
-                figures = checking.check(
-                    exported, _before_alarms(model), victim, test, seed, expected, hold=not rekeyed
-                )
+                figures = checking.check(exported, _before_alarms(model), victim, test, seed, expected, hold=exact)
                 Path(staging, out.name).replace(out)
         except OSError as error:
             raise UserError(

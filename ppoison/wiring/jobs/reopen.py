@@ -14,6 +14,7 @@ from ppoison.errors import UserError
 from ppoison.experiment.cached_training import Fitted, Fitter
 from ppoison.experiment.plan import Plan
 from ppoison.experiment.stages import Defender, Stages
+from ppoison.models.backbones import Backbone
 from ppoison.models.trainer import Training
 from ppoison.reporting import verdict_format
 from ppoison.reporting.verdict_words import exports
@@ -76,7 +77,10 @@ def reopened(folder: Path) -> Iterator[Finished]:
                     f"{folder} only priced its defense, and has no copy. Give a job that has a result.json."
                 )
             transfer = stages.attack(defender).transfer
-            return stages.attacker(transfer.images, stages.recover(transfer))
+            fitted = stages.attacker(transfer.images, stages.recover(transfer))
+            for backbone in [each for each in fitted.network.modules() if isinstance(each, Backbone)]:
+                backbone.loaded()
+            return fitted
 
         yield Finished(result, plan, defender, copy, stages)
 
