@@ -1,8 +1,8 @@
 name: watermark
 _target_: ppoison.defenses.Watermark
-eps: 1.0 # δ
+eps: 1.5 # δ
 labels: false # true: serve the top label only
 features: auto # victim, pixels, or a backbone's name; auto: the victim's, if it shows them
 dimensions: 200
 window: null # how far a class may trail in probability and still win; null: set from training images; 1: any
-strengths: [0.25, 0.5, 1, 1.5, 2]
+strengths: [0.5, 1, 1.5, 2, 3]

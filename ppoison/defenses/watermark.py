@@ -41,7 +41,7 @@ class Watermark(Defense):
 
     def __init__(
         self,
-        eps: float = 1.0,
+        eps: float = 1.5,
         *,
         labels: bool = False,
         features: str = "auto",

@@ -32,7 +32,7 @@ _BACKBONE = "timm/resnet18.a1_in1k"
 _LEAST_FEATURES = 32  # fewer leave a score too little room
 _LEARNT = 1000  # images of each kind, for φ
 _BLENDED, _OTHER_SHARE = 1000, 0.3
-_TRIED = 3000  # images of each kind, for a proof
+_TRIED, _ENOUGH = 3000, 4000  # images for a proof: of each kind, and in all
 
 
 def features(plan: Plan, victim: nn.Module, download: bool = True) -> str | BackboneSpec:
@@ -118,13 +118,17 @@ def _foreign(plan: Plan) -> Images:
 
 
 def exhibits(plan: Plan, asked: Images) -> Images:
-    """Test images and foreign ones, none of which the thief asked about: an owner may not know its queries."""
-    foreign = _foreign(plan)
-    unasked = torch.ones(len(foreign), dtype=torch.bool)
-    if isinstance(asked, Subset) and asked.parent.fingerprint == foreign.fingerprint:
-        unasked[asked.indices] = False
-    order = foreign.sample(len(foreign), "exhibits").indices
-    parts = [plan.data.test.images.sample(_TRIED, "exhibits"), foreign.subset(order[unasked[order]][:_TRIED])]
+    """Test images, foreign ones, and training images if those are few. An owner may not know the thief's queries."""
+
+    def unasked(images: Images, count: int) -> Images:
+        fresh = torch.ones(len(images), dtype=torch.bool)
+        if isinstance(asked, Subset) and asked.parent.fingerprint == images.fingerprint:
+            fresh[asked.indices] = False
+        order = images.sample(len(images), 0, "seeds").indices  # as thieves draw them, whose features are cached
+        return images.subset(order[fresh[order]][: max(0, count)])
+
+    parts = [unasked(each, _TRIED) for each in (plan.data.test.images, _foreign(plan))]
+    parts.append(unasked(plan.data.train.images, _ENOUGH - sum(map(len, parts))))
     return Chain([each for each in parts if len(each)])
 
 

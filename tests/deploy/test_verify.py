@@ -188,7 +188,7 @@ def test_a_job_tests_its_copy_as_verify_does_and_unmark_attacks_it(project, case
     outcome = project.run(line)
     job = next(outcome.folder.rglob("result.json")).parent
     assert outcome.result["defense_marks"]
-    assert outcome.result["proof_images"] == (400 if "dawn" in defense else 600)
+    assert outcome.result["proof_images"] == (400 if "dawn" in defense else 1200)
     assert "subtract an estimate" in succeeded(unmark, job) or defense != "watermark"
     rows = {row["removal"]: row for row in json.loads((job / "removals.json").read_text())["removals"]}
     assert rows["none"]["score"] == pytest.approx(outcome.result["proof_score"])
