@@ -4,7 +4,7 @@ import argparse
 
 from ppoison.errors import UserError, exit_on_user_error, one_of, require
 
-_DEFAULT = ("overhead", "accounts", "training", "solvers", "victims")
+_DEFAULT = ("overhead", "accounts", "marks", "training", "solvers", "victims")
 _SUITES = (*_DEFAULT, "memory")
 
 

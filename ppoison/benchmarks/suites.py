@@ -14,6 +14,7 @@ from ppoison.benchmarks.timing import Bench
 from ppoison.data import Shape, TensorImages
 from ppoison.data.images import to_uint8
 from ppoison.defenses import MAD, DefendedModel, Defense, ModelGuardW
+from ppoison.defenses.features import OwnFeatures, Pixels
 from ppoison.models import Attacker, Recipe
 from ppoison.models.trainer import Training
 from ppoison.recovery.simulation import plausible_posteriors
@@ -177,6 +178,27 @@ def accounts(bench: Bench) -> Table:
     return Table(
         f"tripwire, batch {size}, by the account's queries so far", ["victim", "undefended ms", *columns], rows
     )
+
+
+@torch.no_grad()
+def marks(bench: Bench) -> Table:
+    """A marked prediction against an undefended one, by what the watermark describes an image with."""
+    rows = []
+    for arch, shape, classes, batch in (("lenet", _DIGIT, 10, 256), ("resnet18", (3, 128, 128), 50, 16)):
+        victim, x = bench.network(arch, shape, classes), bench.images(bench.batch(batch), shape)
+        describers: dict[str, nn.Module] = {"victim": OwnFeatures(victim), "pixels": Pixels()}
+        if arch != "lenet":  # an untrained ResNet-18 costs what the public one does
+            describers["backbone"] = OwnFeatures(bench.network("resnet18", shape, classes, 1))
+        options: dict[str, Defense] = {"none": defenses.NoDefense(), "dawn": defenses.DAWN()}
+        for name, describer in describers.items():
+            options[name] = mark = defenses.Watermark(describer=describer)
+            mark.learn(torch.randn(2 * mark.dimensions, describer(x).shape[1]), _posteriors(bench, 64, classes))
+        rivals = {name: partial(DefendedModel(victim, each.to(bench.device)), x) for name, each in options.items()}
+        seconds, ratios = bench.compare(rivals, least=9)
+        shown = [f"{ratios[name]:.2f}" if name in ratios else "" for name in ("victim", "pixels", "backbone", "dawn")]
+        rows.append([arch, str(len(x)), f"{1000 * seconds:.1f}", *shown])
+    columns = ["victim", "batch", "undefended ms", "own features", "pixels", "a ResNet-18's", "dawn"]
+    return Table("A marked prediction as a multiple of an undefended one", columns, rows)
 
 
 def _posteriors(bench: Bench, count: int, classes: int) -> Tensor:

@@ -47,6 +47,8 @@ def outcome(result: Config, cached: Sequence[str]) -> str:
         words.append(f"honest loss {100 * result['honest_loss']:.1f} points")
     if result.get("alarm_query"):
         words.append(f"alarm at query {result['alarm_query']}")
+    if "proof_score" in result:
+        words.append(f"mark's score {result['proof_score']:.1f} (p = {result['proof_p_value']:.1g})")
     return ", ".join(words) + (f" (cached: {', '.join(cached)})" if cached else "")
 
 
