@@ -16,13 +16,20 @@ TINY = "attacker.backbones=[resnet]"
 
 
 @pytest.fixture(autouse=True)
-def seen(tmp_path, monkeypatch):
-    """How many images each backbone was shown."""
+def resnet(tmp_path):
     timm_folder(tmp_path / "resnet")
+
+
+@pytest.fixture
+def seen(monkeypatch):
+    """How many images each backbone was shown."""
     counts, forward = Counter(), Backbone.forward
-    monkeypatch.setattr(
-        Backbone, "forward", lambda self, x: counts.update({self.spec.name: len(x)}) or forward(self, x)
-    )
+
+    def counting(self, x):
+        counts[self.spec.name] += len(x)
+        return forward(self, x)
+
+    monkeypatch.setattr(Backbone, "forward", counting)
     return counts
 
 
