@@ -17,7 +17,7 @@ from ppoison.store.hashing import generator
 
 _SIDE, _BATCH = 64, 50
 _LEAVES = 12
-_MOST_PIXELS = 2**24  # a thousand images of 128×128
+_SPARE = 1.2  # it draws from this many times the images that it asks about
 
 
 @dataclass(kw_only=True)
@@ -25,26 +25,25 @@ class Shapes(Attack):
     """Asks about "dead leaves" (Matheron, 1968): ellipses of random colours and textures, each laid over the last.
 
     Attributes:
-        count: The most images that it paints. With None, as many as hold 2²⁴ pixels, or else a thousand.
+        count: The most that it asks about. Each new image costs a probe a pass through its backbones.
     """
 
-    count: int | None = None
+    count: int = 1000
     trains: ClassVar[bool] = False
     needs_images: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self.count = None if self.count is None else whole("count", self.count)
+        self.count = whole("count", self.count)
 
     def most_queries(self, pool_size: int) -> None:
         return None
 
     def run(self, api: BlackBox, thief: Thief) -> TransferSet:
-        shape, rng = thief.pool.shape, generator(thief.seed, "shapes")
-        count = min(self.image_count, self.count or max(1000, _MOST_PIXELS // (shape[1] * shape[2])))
-        # Whole batches, so that a smaller budget's images are the first of a larger one's.
-        painted = torch.cat([to_uint8(_leaves(rng)) for _ in range(0, count, _BATCH)])[:count]
-        images = TensorImages(painted).fit(shape)
+        # Every repeat and every budget draws from the same paintings, so that their features are shared.
+        count, rng = min(self.image_count, self.count), generator("shapes")
+        painted = torch.cat([to_uint8(_leaves(rng)) for _ in range(0, round(_SPARE * count), _BATCH)])
+        images = TensorImages(painted).fit(thief.pool.shape).sample(count, thief.seed, "shapes")
         if thief.watched and not self.subversions:
             return ask_warily(api, images)
         return TransferSet(images, self.ask(api, images, thief.seed))

@@ -89,6 +89,8 @@ def advice(verdict: Verdict, level: str) -> tuple[str, str]:
         )
     plain, labels = (_accuracy(verdict, rows[defense]) for defense in ("none", "argmax"))
     why = [f"With no defense, the thief's model is right {plain} of the time; with labels only, {labels}."]
+    if (sent := chosen["most_queries"]) and sent < verdict["budget"]:
+        why.append(f"It had images for {sent:,} queries only, and more would raise that.")
     alone, marks = chosen["without_api"], chosen["status"] == "marks"
     if alone:
         means = "it prints itself" if alone["thief"].startswith("alone_printed") else "it labels itself"
