@@ -87,6 +87,8 @@ def run(
     shape = "×".join(map(str, job.plan.data.test.images.shape))
     shown = ", ".join(f"{key} {value:.4f}" for key, value in figures.items())
     matches = "It matches the job but for its secret" if rekeyed else "It matches the job"
+    if copy and not exact:
+        matches = f"The job's copy scored {expected['attacker_acc']:.4f}, and in float32 it has"
     print(f"Wrote {out}: {_content(job, copy=copy)}. {matches}: {shown}.")
     classes = some(job.plan.data.classes, 12)
     print(f"It takes float32 pixels from 0 to 1, N×{shape}, and gives a column for each of {classes}.")
