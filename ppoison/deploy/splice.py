@@ -41,10 +41,23 @@ class Victim:
         constants = {each.name for each in inner.initializer}
         inputs = [each for each in inner.input if each.name not in constants]  # old files list their weights too
         outputs = [each for each in inner.output if each.name == f"victim/{self.output}"]
-        for each in (*inputs, *outputs):
+        for each in inputs:
             each.type.tensor_type.ClearField("shape")
+        # onnxruntime must know the rank of what a Scan gives, and cannot infer it for every operator.
+        rows = [
+            helper.make_node("Constant", [], ["scores/shape"], value_ints=[-1, self.width]),
+            helper.make_node("Reshape", [outputs[0].name, "scores/shape"], ["scores/rows"]),
+        ]
+        outputs = [
+            helper.make_tensor_value_info("scores/rows", outputs[0].type.tensor_type.elem_type, [None, self.width])
+        ]
         body = helper.make_graph(
-            inner.node, "victim", inputs, outputs, inner.initializer, sparse_initializer=inner.sparse_initializer
+            [*inner.node, *rows],
+            "victim",
+            inputs,
+            outputs,
+            inner.initializer,
+            sparse_initializer=inner.sparse_initializer,
         )
         nodes = [
             new for node in outer.graph.node for new in (self._loop(node, body) if node.domain == _DOMAIN else [node])

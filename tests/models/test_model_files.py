@@ -39,7 +39,7 @@ P = Z + "p = Softmax(z) "
 SKLEARN = (
     f"label, p = ai.onnx.ml.LinearClassifier<classlabels_ints={list(range(K))}, coefficients={W.flatten().tolist()}, "
     f'intercepts={B.tolist()}, post_transform="SOFTMAX">(x) '
-    f"y = ai.onnx.ml.ZipMap<classlabels_int64s={list(range(K))}>(p)"
+    f'n = ai.onnx.ml.Normalizer<norm="L1">(p) y = ai.onnx.ml.ZipMap<classlabels_int64s={list(range(K))}>(n)'
 )
 # name: (the graph, its outputs, options for `write`, how close it comes)
 FORMS = {
