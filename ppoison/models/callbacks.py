@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from functools import cache
 from typing import Any
 
 from pytorch_lightning import Callback, callbacks
@@ -55,7 +54,6 @@ def check_callback(callback: object, *, others_log: bool) -> None:
         raise UserError(f"{name} would never run: a stage only trains, and never calls {hooks[0]}. Use on_train_*.")
 
 
-@cache
 def combined(learner: Any, module: type[Learner]) -> type[Learner]:
     """The user's `module` as the role's `learner`, which a defense or a thief may have made a special one."""
     if issubclass(module, learner):

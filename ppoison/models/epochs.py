@@ -53,7 +53,7 @@ class First(Callback):
         learner.start_epoch()
         self.steps.values.clear()
 
-    def on_train_batch_end(self, trainer: Trainer, learner: Any, outputs: Any, *args: Any, **kwargs: Any) -> None:
+    def on_train_batch_end(self, trainer: Trainer, learner: Any, outputs: Any, batch: Any, number: int) -> None:
         if (loss := outputs.get("loss") if isinstance(outputs, Mapping) else outputs) is not None:
             learner.count(loss * trainer.accumulate_grad_batches if trainer.accumulate_grad_batches > 1 else loss)
 

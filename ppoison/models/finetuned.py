@@ -25,6 +25,9 @@ class Finetuned(Probe):
         super().__init__([backbone.loaded()], features, fit, linear=True)
         self.temperature = TEMPERATURES[fit.target]
         self.register_buffer("offset", fit.offset.clone())
+        for name, each in self.named_parameters():
+            if "pooler" in name or "mask_token" in name:  # no feature depends on them, and DDP would wait for them
+                each.requires_grad_(False)
 
     def forward(self, x: Tensor) -> Tensor:
         logits = super().forward(x)

@@ -70,8 +70,8 @@ def _snapshot(name: str, download: bool) -> Path:
             return folder
     command = ["hf", "download", repository, *(["--revision", revision] if revision else []), "--local-dir", "FOLDER"]
     elsewhere = (
-        f"With a network and the same HF_HOME, run `python -m ppoison.prepare 'attacker.backbones=[{name}]'`. "
-        f"Or run `{shlex.join(command)}`, copy that folder here, and give its path."
+        f"With a network and the same HF_HOME, run `python -m ppoison.prepare 'attacker.backbones=[{name}]'`, "
+        f"which fetches any model. Or run `{shlex.join(command)}`, copy that folder here, and give its path."
     )
     if not download:
         raise UserError(f"{name} is no folder, it is not in the hub's cache, and data.download is false. {elsewhere}")

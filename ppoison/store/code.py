@@ -113,7 +113,8 @@ def _resolved(name: Name) -> Name | None:
 @cache
 def _scope(module: str) -> tuple[dict[str, list[ast.stmt]], dict[str, Name]]:
     """The statements that make each of a module's names, and where its imported ones come from."""
-    tree, definitions, imports = ast.parse(_SOURCES[module]), defaultdict(list), {}
+    tree, imports = ast.parse(_SOURCES[module]), dict[str, Name]()
+    definitions: dict[str, list[ast.stmt]] = defaultdict(list)
     for statement in tree.body:
         if isinstance(statement, ast.FunctionDef | ast.ClassDef):
             definitions[statement.name].append(statement)

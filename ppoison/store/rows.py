@@ -8,7 +8,6 @@ from collections.abc import Sequence
 from functools import lru_cache
 from pathlib import Path
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -37,6 +36,10 @@ def require_disk(folder: Path, size: float, what: str) -> None:
         )
 
 
+def _is_whole(record: memoryview) -> bool:
+    return zlib.crc32(record[:-_CHECKSUM]).to_bytes(_CHECKSUM) == bytes(record[-_CHECKSUM:])
+
+
 class Rows:
     """After the header, each record is a key, a row of float32, and a CRC-32 of the two. A damaged one is absent."""
 
@@ -61,7 +64,7 @@ class Rows:
             for key in keys:
                 file.seek(_HEADER.size + size * self._places.get(key, 0))
                 record = bytearray(file.read(size) if key in self._places else b"")
-                whole = record[:_KEY] == key and zlib.crc32(record[:-_CHECKSUM]).to_bytes(4) == record[-_CHECKSUM:]
+                whole = record[:_KEY] == key and _is_whole(memoryview(record))
                 rows.append(torch.frombuffer(record[_KEY:-_CHECKSUM], dtype=torch.float32) if whole else None)
                 if not whole:
                     self._places.pop(key, None)
@@ -98,11 +101,10 @@ class Rows:
             file.seek(_HEADER.size + size * self._known)
             most = max(1, _BLOCK // size)
             while count := len(block := file.read(size * most)) // size:
-                records = np.frombuffer(block, np.uint8, count * size).reshape(count, size)
+                records = (memoryview(block)[start * size : (start + 1) * size] for start in range(count))
                 for place, record in enumerate(records, self._known):
-                    key = record[:_KEY].tobytes()
-                    if key not in self._places and zlib.crc32(record[:-_CHECKSUM]).to_bytes(4) == bytes(record[-4:]):
-                        self._places[key] = place
+                    if _is_whole(record):
+                        self._places.setdefault(bytes(record[:_KEY]), place)
                 self._known += count
                 if count < most:
                     return
