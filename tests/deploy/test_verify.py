@@ -209,3 +209,24 @@ def test_a_victim_that_hides_its_features_is_marked_on_its_pixels(project):
     assert "defense.features" in project.refused(
         "defense=watermark defense.features=victim victim.checkpoint=victim.onnx"
     )
+
+
+@pytest.mark.slow
+def test_a_backbone_goes_into_the_file(project):
+    timm = pytest.importorskip("timm")
+    timm.models._hub.save_for_hf(timm.create_model("test_resnet"), "backbone", safe_serialization=True)
+    outcome = project.run("defense=watermark defense.features=backbone defense.dimensions=5 until=price")
+    succeeded(export, next(outcome.folder.rglob("price.json")).parent, "--out", "defended.pt")
+    shutil.rmtree("backbone")
+    api, x = load_defended("defended.pt"), world().queries[:8]
+    assert api.defense.describer(x).shape == (8, timm.create_model("test_resnet").num_features)
+    assert (api(x) - api.victim(x).softmax(1)).abs().max() > 0.01
+
+
+@pytest.mark.slow
+def test_the_same_command_checks_dawn(project, case):
+    outcome = project.run("defense=dawn defense.eps=0.05 until=price")
+    succeeded(export, next(outcome.folder.rglob("price.json")).parent, "--out", "dawn.pt")
+    np.save("by_heart.npy", load_defended("dawn.pt")(world().exhibits.load() / 255).argmax(1).numpy())
+    assert verified(case, "by_heart.npy", defended="dawn.pt")["p_value"] < 1e-20
+    assert verified(case, case.folder / "suspect.onnx", defended="dawn.pt")["p_value"] > 1e-6
