@@ -62,6 +62,12 @@ def read(path: Path) -> Entry:
     return entry
 
 
+def holds_mark(path: Path) -> bool:
+    """It raises for a later release's file, which may hold one."""
+    entry = storage.load(path, quiet=True, newest=_VERSION) if path.is_file() else None
+    return bool(entry and entry.get("mark"))
+
+
 def secret_of(path: Path) -> Secret:
     """That of an exported file, for another export to share."""
     if (content := read(path).get("secret")) is None:

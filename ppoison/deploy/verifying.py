@@ -99,11 +99,10 @@ def meaning(found: dict[str, Any]) -> list[str]:
         else f"This hints at your mark, and is short of the {_PROVED:g} that would prove it. {chance}"
     )
     lines.append(f"It counts only if the digest {found['digest']} was public before the suspect was made.")
-    if not found["images_fixed"]:
-        lines.append(
-            "The digest does not fix these images. Whoever holds the key can pick images on which an innocent model "
-            "fails, so have them chosen by someone who does not."
-        )
+    lines.append(
+        f"The digest {'fixes' if found['images_fixed'] else 'does not fix'} these images. Whoever holds the key can "
+        "pick images on which innocent models fail, so a judge should repeat the test on images of their own choice."
+    )
     return [
         *lines,
         "If you tried several suspects, keys, options or sets of images, multiply the p-value by their number.",

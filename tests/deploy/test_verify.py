@@ -88,6 +88,8 @@ def test_each_export_has_its_own_key_and_none_is_written_over(case):
     assert other["digest"] != case.proof["digest"]
     assert not other["images_fixed"]
     assert "holds the key" in refused(export, case.folder / "marked", "--out", "other.pt")
+    torch.save({"format_version": 99}, "later.pt")
+    assert "upgrade ppoison" in refused(export, case.folder / "marked", "--out", "later.pt")
     wrong = ["other.pt", case.folder / "suspect.onnx", "--images", case.folder / "exhibits", "--digest"]
     assert "not the file that was announced" in refused(verify, *wrong, case.proof["digest"])
 

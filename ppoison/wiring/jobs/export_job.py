@@ -113,11 +113,7 @@ def _secret(defense: object, out: Path, shared: Secret | None) -> Secret | None:
 
 
 def _keep_key(out: Path) -> None:
-    try:
-        held = bundle.read(out) if out.suffix == ".pt" and out.is_file() else {}
-    except UserError:  # it is no export
-        return
-    if held.get("mark"):
+    if out.suffix == ".pt" and bundle.holds_mark(out):
         raise UserError(
             f"{out} holds the key of a mark, without which no copy of its answers can be proved. Choose another "
             "--out, or delete it if you never served it."
