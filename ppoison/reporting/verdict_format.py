@@ -23,6 +23,8 @@ def read(path: Path) -> Verdict:
         verdict = json.loads(path.read_bytes())
         check_version(path, verdict, VERSION)
         return upgraded(verdict)
+    except UserError:
+        raise
     except (ValueError, KeyError, TypeError) as error:
         raise UserError(f"{path} is damaged ({error!r}). Run the audit again.") from error
 

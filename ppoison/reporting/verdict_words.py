@@ -36,7 +36,8 @@ def thief(verdict: Verdict, level: str) -> str:
 
 
 def name(row: Row) -> str:
-    return _NAMES.get(row["defense"], row["defense"]) + (f" at {row['eps']:g}" if row["eps"] else "")
+    defense: str = row["defense"]
+    return _NAMES.get(defense, defense) + (f" at {row['eps']:g}" if row["eps"] else "")
 
 
 def caveat(verdict: Verdict) -> str | None:

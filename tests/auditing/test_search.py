@@ -10,7 +10,8 @@ from ppoison.api import HOLDS
 from ppoison.auditing import search, verdict
 from ppoison.auditing.cautions import cautions
 from ppoison.auditing.findings import Findings, Options, Setting, Thief
-from ppoison.reporting import verdict_page
+from ppoison.errors import UserError
+from ppoison.reporting import verdict_format, verdict_page
 from ppoison.reporting import verdict_words as words
 
 
@@ -255,3 +256,10 @@ def test_the_verdict_says_how_many_accounts_undo_a_defense_and_text_stays_text(t
     order = [page.index(each) for each in ("understates", "Queries to copy", "Use &lt;b&gt;", "<img")]
     assert order == sorted(order)
     assert json.loads((tmp_path / "report/verdict.json").read_text())["format_version"] == 2
+
+
+@pytest.mark.parametrize(("text", "message"), [('{"format_version": 3}', "upgrade ppoison"), ("{", "is damaged")])
+def test_a_later_verdict_is_not_taken_for_a_damaged_one(tmp_path, text, message):
+    (tmp_path / "verdict.json").write_text(text)
+    with pytest.raises(UserError, match=f"^[^(]*{message}"):
+        verdict_format.read(tmp_path / "verdict.json")
