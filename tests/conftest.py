@@ -5,6 +5,7 @@ os.environ.setdefault("OMP_NUM_THREADS", "1")
 
 from pathlib import Path
 
+import huggingface_hub.constants
 import pytest
 import torch
 from harness import Project
@@ -22,8 +23,15 @@ settings.load_profile("seeded")
 
 
 @pytest.fixture(autouse=True)
-def isolated(tmp_path, monkeypatch):
-    """Each test works in its own folder, with no W&B login and nothing left by an earlier command."""
+def isolated(tmp_path, monkeypatch, request):
+    """Each test works in its own folder, with no W&B login and nothing left by an earlier command.
+
+    Unless it is marked `pretrained`, it can neither reach the Hugging Face hub nor see what was fetched from there.
+    """
+    if not request.node.get_closest_marker("pretrained"):
+        for name, value in {"HF_HUB_OFFLINE": True, "HF_HUB_CACHE": str(tmp_path / "hub")}.items():
+            monkeypatch.setattr(huggingface_hub.constants, name, value)
+            monkeypatch.setenv(name, str(value))
     monkeypatch.chdir(tmp_path)
     before = dict(os.environ)
     os.environ.pop("WANDB_API_KEY", None)

@@ -37,7 +37,9 @@ class Located:
 
 def is_hub_name(text: str) -> bool:
     """Whether it reads as OWNER/NAME or OWNER/NAME@REVISION, and not as a path."""
+    owner = Path(text).parent  # a slip in a folder's name must not send it to the hub, but timm's clone has a timm/
     is_path = text.endswith(_FILE_SUFFIXES) or Path(text).exists()
+    is_path = is_path or (owner.is_dir() and not (owner / "__init__.py").exists())
     return bool(_NAME.fullmatch(text)) and not is_path
 
 

@@ -29,7 +29,6 @@ FORMS = {
 FAULTS = {
     "come out of a sigmoid": lambda z: z.sigmoid(),
     "come out of a tanh": lambda z: F.tanh(z).contiguous(),
-    "Name the classes' scores `logits`": lambda z: {"a": z, "b": z},
     "as floats": lambda z: z.argmax(1),
     "a row of logits for each": lambda z: z.mean(0, keepdim=True),
 }
@@ -40,7 +39,7 @@ class Net(nn.Module):
     def __init__(self, form):
         super().__init__()
         self.weight = nn.Parameter(torch.tensor([[3.0, -2, 1, -4], [-1, 2, -3, 2]]))
-        self.form = (FORMS | FAULTS | {"dropout": lambda z: F.dropout(z)})[form]
+        self.form = (FORMS | FAULTS | {"dropout": lambda z: F.dropout(z), "two": lambda z: {"a": z, "b": -z}})[form]
 
     def forward(self, x):
         return self.form(F.linear(x.flatten(1), self.weight))
@@ -72,6 +71,13 @@ def test_what_is_neither_logits_nor_probabilities_is_refused(message):
     for attempt in (lambda: as_the_commands_do(message), lambda: DefendedModel(Net(message), NoDefense())(X)):
         with pytest.raises(UserError, match=message):
             attempt()
+
+
+def test_of_two_unnamed_outputs_a_job_says_which_it_reads_and_a_bare_model_refuses(capsys):
+    torch.testing.assert_close(as_the_commands_do("two")(X), Net("logits")(X))
+    assert "a is read as its scores" in capsys.readouterr().err
+    with pytest.raises(UserError, match="Name the classes' scores `logits`"):
+        DefendedModel(Net("two"), NoDefense())(X)
 
 
 def test_squashed_scores_are_read_as_the_user_says():

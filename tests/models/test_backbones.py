@@ -164,3 +164,10 @@ def test_the_probe_gains_from_guessing_what_the_top_two_hide_and_from_every_bloc
     assert accuracy(200, top) > accuracy(200, F.one_hot(answers.argmax(1), 8).float()) + 0.03
     monkeypatch.setattr(probe, "_BLOCK", 25)
     assert accuracy(200, answers) > accuracy(25, answers) + 0.03
+
+
+def test_a_slip_in_a_local_path_is_not_taken_for_a_hub_name(tmp_path):
+    assert hub.is_hub_name("models/birds")
+    (tmp_path / "models").mkdir()
+    with pytest.raises(UserError, match="neither a folder nor a hub name"):
+        hub.located("models/birds")

@@ -1,7 +1,6 @@
 """`python -m ppoison.bench audit KEY=VALUE ...`: an audit from an empty cache, against a bare pass over its images."""
 
 import json
-import resource
 import subprocess
 import sys
 import time
@@ -58,6 +57,8 @@ def run(overrides: Sequence[str], device: torch.device) -> Table:
 
 def _timed(command: list[str]) -> tuple[float, float, float]:
     """Its wall seconds, its CPU seconds, and its largest process in GB."""
+    import resource  # Windows lacks it
+
     before, started = resource.getrusage(resource.RUSAGE_CHILDREN), time.perf_counter()
     if subprocess.run([sys.executable, "-m", *command]).returncode:
         raise UserError(f"python -m {command[0]} failed; see above.")

@@ -33,7 +33,7 @@ class Finished:
     plan: Plan
     defender: Defender
     copy: Callable[[], Fitted]
-    stages: Stages
+    stages: Stages | None = None
 
 
 class _Unchanging(Cache):

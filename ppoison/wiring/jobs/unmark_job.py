@@ -17,6 +17,7 @@ def run(folder: Path) -> None:
     with reopened(folder) as job, tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch:
         if "proof_score" not in job.result:
             raise UserError(f"{folder} has no marked copy. Give a job in which a thief met defense=watermark or dawn.")
+        assert job.stages
         fitter = replace(job.stages.fitter, cache=Cache(job.stages.fitter.cache.root))
         rows = list(Removals(replace(job.stages, fitter=fitter), job.defender, Path(scratch)).rows())
     write_json(folder / "removals.json", {"removals": rows})
