@@ -48,7 +48,7 @@ def run(
         else:
             places, answers = torch.arange(len(digests)), suspect.answers(exhibits, framing, len(classes))
         seen = proof.observe(model.defense, model.victim, exhibits.framed(framing).subset(places))
-    found = asdict(proof.prove(model.defense, seen, answers)) | {
+    found: dict[str, Any] = asdict(proof.prove(model.defense, seen, answers)) | {
         "mark": "watermark" if isinstance(model.defense, Watermark) else "dawn",
         "suspect": suspect.name,
         "digest": digest,
