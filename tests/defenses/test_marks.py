@@ -2,8 +2,10 @@
 
 import pytest
 import torch
+from harness import call
 from marked import watermark, world
 
+from ppoison import bench
 from ppoison.defenses import DAWN, DefendedModel, Secret, Watermark
 from ppoison.errors import UserError
 
@@ -60,3 +62,9 @@ def test_dawn_gives_a_share_of_the_images_an_evenly_drawn_wrong_class():
     )
     assert torch.equal(answers.sort().values, y.sort().values)
     assert torch.equal(mark(x[:50].flip(0), y[:50]), answers[:50].flip(0))
+
+
+@pytest.mark.slow
+def test_the_benchmark_times_each_kind_of_mark():
+    row = call(bench.main, ["--quick", "marks"]).out.split("resnet18")[-1].split()
+    assert [float(each) > 0 for each in row] == [True] * 6
