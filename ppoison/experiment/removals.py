@@ -15,7 +15,7 @@ from ppoison import proof
 from ppoison.attacks.buffers import changed
 from ppoison.data import Images, TransferSet
 from ppoison.data.augment import warp
-from ppoison.data.images import collect, to_float
+from ppoison.data.images import Chain, collect, to_float
 from ppoison.defenses import DefendedModel, Watermark
 from ppoison.defenses.features import OwnFeatures
 from ppoison.experiment import marking
@@ -27,7 +27,7 @@ from ppoison.store.hashing import generator
 
 _WARPS = 3
 _LABELLED, _STEPS, _BATCH = 500, 200, 64
-_RATE = 0.01  # of each tensor's own size, so that it suits a probe's head and a network alike
+_RATE = 0.01  # of each tensor's own size
 
 
 @dataclass
@@ -93,8 +93,12 @@ class Removals:
         ), asked
 
     def _finetuned(self) -> nn.Module:
-        plan, network = self.stages.plan, deepcopy(self.copy.frozen)
+        plan = self.stages.plan
         chosen, rng = plan.data.train.images.sample(_LABELLED, plan.seed, "seeds"), generator(plan.seed, "fine-tune")
+        if isinstance(self.copy.frozen, Probe):  # gradient steps wreck a kernel's coefficients, so it is fitted anew
+            true = F.one_hot(plan.data.train.labels[chosen.indices], len(plan.data.classes)).float()
+            return self._trained(Chain([self.transfer.images, chosen]), torch.cat([self.transfer.answers, true]))
+        network = deepcopy(self.copy.frozen)
         x, labels = (
             each.to(self.stages.fitter.training.device)
             for each in (chosen.load(), plan.data.train.labels[chosen.indices])

@@ -232,3 +232,14 @@ def test_the_same_command_checks_dawn(project, case):
     np.save("by_heart.npy", load_defended("dawn.pt")(world().exhibits.load() / 255).argmax(1).numpy())
     assert verified(case, "by_heart.npy", defended="dawn.pt")["p_value"] < 1e-20
     assert verified(case, case.folder / "suspect.onnx", defended="dawn.pt")["p_value"] > 1e-6
+
+
+@pytest.mark.slow
+def test_true_labels_improve_a_marked_probe(project):
+    timm = pytest.importorskip("timm")
+    timm.models._hub.save_for_hf(timm.create_model("test_resnet"), "backbone", safe_serialization=True)
+    outcome = project.run("defense=watermark thief=probe attacker.backbones=[backbone]")
+    job = next(outcome.folder.rglob("result.json")).parent
+    succeeded(unmark, job)
+    rows = {row["removal"]: row["accuracy"] for row in json.loads((job / "removals.json").read_text())["removals"]}
+    assert rows["fine-tune on true labels"] > rows["none"]
