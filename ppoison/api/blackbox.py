@@ -40,7 +40,7 @@ class BlackBox:
         """
         if len(images) > self.remaining:
             raise BudgetExceeded(f"Asked about {len(images)} images with {self.remaining} queries left.")
-        if images.is_floating_point() and not ((images >= 0) & (images <= 1)).all():
+        if images.is_floating_point() and images.numel() and not 0 <= images.min() <= images.max() <= 1:
             raise ValueError("Pixels must lie in [0, 1]: clip them before asking.")
         if account is not None and account not in range(self.accounts):
             raise ValueError(f"There is no account {account} among {self.accounts}: raise attack.accounts.")

@@ -70,6 +70,13 @@ def guide(plan: Plan, fitter: Fitter, images: Images, answers: Tensor) -> nn.Mod
     return maker.probe(maker.fit(Cache(fitter.cache.root), "probe"))
 
 
+class _FrozenProbe(Probe):
+    def on_images(self, images: Images) -> Tensor:
+        frozen: Any = self.backbones
+        features = torch.cat([outputs_of(each, images) for each in frozen], 1)
+        return torch.cat([self.head(each.to(self.bias.device)) for each in features.split(1024)])
+
+
 @dataclass(frozen=True)
 class _Maker:
     plan: Plan
@@ -104,8 +111,9 @@ class _Maker:
 
     def probe(self, fit: Fit, backbones: Sequence[nn.Module] = ()) -> Probe:
         features = torch.cat([self.features[place] for place in fit.backbones], 1)
+        kind = Probe if backbones else _FrozenProbe
         backbones = backbones or [self.frozen[place] for place in fit.backbones]
-        return Probe(backbones, features, fit).to(self.fitter.training.device).eval()
+        return kind(backbones, features, fit).to(self.fitter.training.device).eval()
 
     def facts(self, fit: Fit) -> dict[str, Any]:
         chosen = "+".join(self.plan.backbones[place].name for place in fit.backbones)

@@ -71,6 +71,9 @@ class FrozenVictim(Frozen):
             F.linear(features, features[:0])  # it computes nothing, and shows them to a `LastLinear` that watches
         return logits
 
+    def on_images(self, images: Images) -> Tensor:
+        return outputs_of(self, images, "predicting")[:, : self.classes]
+
 
 class _WithFeatures(nn.Module):
     def __init__(self, victim: nn.Module) -> None:
@@ -97,7 +100,7 @@ def outputs_of(network: Frozen, images: Images, name: str = "features") -> Tenso
     def rows() -> Iterator[Tensor]:
         for pixels in counted(images.batches(), name, len(images)):
             keys.extend(b"".join(_keys(pixels)))
-            yield network(pixels)
+            yield Frozen.forward(network, pixels)  # the whole row
 
     outputs = collect(rows(), len(images))
     if keys:
@@ -107,9 +110,12 @@ def outputs_of(network: Frozen, images: Images, name: str = "features") -> Tenso
 
 def _keys(x: Tensor) -> Sequence[bytes]:
     """An 8-bit image has one key, whether it comes as bytes or as floats from any device."""
-    if x.is_floating_point():
-        levels = x * 255
-        if (levels - (pixels := levels.round().clamp_(0, 255))).abs_().max() < 1e-3:
-            x = pixels.byte()
-    seed = x.shape[-1] + (x.shape[1] << 20)
-    return [xxh3_128_digest(image, seed) for image in x.contiguous().flatten(1).view(torch.uint8).cpu().numpy()]
+    keys, seed = [], x.shape[-1] + (x.shape[1] << 20)
+    # On a CPU, a few images at a time stay in its cache, and need no fresh pages.
+    for piece in x.split(max(1, 2**17 // x[0].numel()) if x.is_cpu else len(x)):
+        if piece.is_floating_point():
+            levels = piece * 255
+            pixels = levels.round().clamp_(0, 255)
+            piece = pixels.byte() if levels.sub_(pixels).abs_().max() < 1e-3 else piece
+        keys += [xxh3_128_digest(each, seed) for each in piece.contiguous().flatten(1).view(torch.uint8).cpu().numpy()]
+    return keys

@@ -320,6 +320,8 @@ def device_of(network: nn.Module) -> torch.device:
 @full_float32()
 def predict(network: nn.Module, images: Images) -> Tensor:
     """A network's posteriors (N×K), on the CPU."""
+    if len(images) and hasattr(type(network), "on_images"):  # one whose outputs are cached need not read the pixels
+        return network.on_images(images).softmax(1).cpu()  # type: ignore[operator]
     batches = counted(images.batches(device_of(network)), "predicting", len(images))
     posteriors = (network(to_float(x)).float().softmax(1) for x in batches)
     return collect(posteriors, len(images)).cpu()

@@ -67,8 +67,10 @@ class Probe(nn.Module):
         self.bias = nn.Parameter(fit.bias.clone())
 
     def forward(self, x: Tensor) -> Tensor:
-        features = torch.cat([backbone(x) for backbone in self.backbones], 1)
-        with without_autocast(x.device.type):
+        return self.head(torch.cat([backbone(x) for backbone in self.backbones], 1))
+
+    def head(self, features: Tensor) -> Tensor:
+        with without_autocast(features.device.type):
             unit = F.normalize(features - self.centre)
             return (unit if self.support is None else _kernel(unit @ self.support.T)) @ self.weight + self.bias
 
