@@ -102,7 +102,7 @@ class OnnxModel:
     """Runs on onnxruntime, and gives `output`: at first that which is named like logits, or else the first."""
 
     def __init__(self, path: Path) -> None:
-        self.path, self.session = path, _session(path)
+        self.path, self.session = (path := Path(path)), _session(path)
         # onnxruntime maps external data, and would die if that were overwritten.
         mapped = 0 < sum(each.stat().st_size for each in external_data(path)) < _LARGEST - path.stat().st_size
         if mapped or any(each.type.startswith(_OTHER_SCORES) for each in self.session.get_outputs()):

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import torch
 from PIL import Image
+from tiny_backbones import timm_folder
 
 from ppoison import load_defended
 from ppoison.data import MNISTSample, TensorImages
@@ -72,18 +73,17 @@ def test_a_false_alarm_counts_in_the_loss(project):
 def test_every_thief_meets_every_kind_of_defense_on_colour_images_of_100_classes(project):
     rng = np.random.default_rng(0)
     np.savez("many.npz", x=rng.integers(0, 256, (400, 16, 12, 3), np.uint8), y=np.arange(400) % 100)
-    line = (
-        "-m dataset=npz dataset.path=many.npz dataset.train_limit=null queries.count=100 attack.budget=40 thief=glob(*)"
-    )
+    timm_folder(project.folder / "resnet")
+    line = "-m dataset=npz dataset.path=many.npz dataset.train_limit=null queries.count=100 attack.budget=40"
+    line += " thief=glob(*,exclude=*printed) attacker.backbones=[resnet]"  # these classes are no digits
     line += " defense=mad_argmax,tripwire attacker.epoch_steps=2 surrogate.epoch_steps=2"
     line += " honest.accounts=2 honest.queries=50"
     outcome = project.run(f"{line} report=true")
     holds = {result["thief"]: result["thief_holds"] for result in outcome.results}
     assert len(outcome.results) == 2 * len(holds)
     assert {name: level for name, level in holds.items() if level != "foreign"} == {
-        **dict.fromkeys(["datafree", "doodles", "soft_doodles", "grainy_doodles"], "nothing"),
-        "seeds": "seeds",
-        "careful_seeds": "seeds",
-        "plenty": "plenty",
+        **dict.fromkeys(["datafree", "doodles", "soft_doodles", "grainy_doodles", "probe_shapes"], "nothing"),
+        **dict.fromkeys(["seeds", "careful_seeds", "probe_seeds", "alone_seeds"], "seeds"),
+        **dict.fromkeys(["plenty", "probe_plenty", "alone_plenty"], "plenty"),
     }
     assert all(result["queries_used"] <= 40 for result in outcome.results)

@@ -8,7 +8,7 @@ import threading
 import traceback
 from collections.abc import Sequence
 from concurrent.futures import BrokenExecutor, ProcessPoolExecutor
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from itertools import groupby
 from pathlib import Path
 from typing import Any
@@ -26,6 +26,7 @@ from ppoison.wiring import LAUNCH
 from ppoison.wiring.config import Config, hydra_internals
 from ppoison.wiring.launch import cli
 from ppoison.wiring.launch.progress import Progress, mark_ended
+from ppoison.wiring.launch.vanished import failing_vanished_jobs
 
 Lines = Sequence[Sequence[str]]
 
@@ -94,7 +95,10 @@ class Jobs:
 
     def _launch(self, lines: Lines, first: int) -> None:
         if not self._apart:
-            self.launcher.launch(lines, initial_job_idx=first)
+            node = self.master.hydra.launcher
+            slurm = node._target_.endswith("SlurmLauncher")
+            with failing_vanished_jobs(Path(node.submitit_folder).parent) if slurm else nullcontext():
+                self.launcher.launch(lines, initial_job_idx=first)
             return
         context = multiprocessing.get_context("spawn")
         self._worker = self._worker or ProcessPoolExecutor(1, context, initializer=_follow_the_parent)
