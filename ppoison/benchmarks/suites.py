@@ -41,7 +41,7 @@ _DEFENSES: dict[str, Callable[[nn.Module], Defense]] = {
     "random_noise": lambda _: defenses.RandomNoise(),
     "dp_sgd": lambda _: defenses.DPSGD(),
     "topk": lambda _: defenses.TopK(),
-    "top1": lambda _: defenses.TopK(k=1),
+    "top1": lambda _: defenses.TopOne(),
     "rounding": lambda _: defenses.Rounding(),
     "argmax": lambda _: defenses.Argmax(),
     "grad2": defenses.GRAD2,
