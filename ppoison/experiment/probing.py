@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor, nn
 
 from ppoison.api import HOLDS
@@ -16,7 +17,7 @@ from ppoison.experiment.cached_training import Fitted, Fitter
 from ppoison.experiment.plan import Plan
 from ppoison.models import Attacker, probe
 from ppoison.models.backbones import Backbone
-from ppoison.models.finetuned import TEMPERATURES, FinetunedSpec
+from ppoison.models.finetuned import TEMPERATURES, FinetunedSpec, first_head
 from ppoison.models.frozen import Frozen, outputs_of
 from ppoison.models.probe import Fit, Probe
 from ppoison.part import Part
@@ -47,12 +48,20 @@ def probed(plan: Plan, fitter: Fitter, images: Images, targets: Tensor, victim: 
 
 
 def finetuned(plan: Plan, fitter: Fitter, images: Images, targets: Tensor, victim: Fitted | None) -> Fitted:
-    """The best linear probe on one backbone chooses that and the targets, and is where the training starts."""
+    """The best linear probe on one backbone chooses that and the targets."""
     maker, role = _Maker(plan, fitter, images, targets), plan.attacker
     fit = maker.fit(fitter.cache, "probe", linear=True)
-    spec = FinetunedSpec.of(plan.backbones[fit.backbones[0]], lambda: maker.features[fit.backbones[0]], fit)
+    backbone = plan.backbones[place := fit.backbones[0]]
     targets = probe.TARGETS["labels"](targets).sign() if fit.target == "labels" else targets
     recipe = replace(role.recipe, temperature=role.recipe.temperature * TEMPERATURES[fit.target])
+
+    def head() -> dict[str, Tensor]:
+        softened = F.normalize(targets ** (1 / recipe.temperature), p=1)
+        return first_head(maker.features[place], softened, foreign=maker.settings["foreign"])
+
+    settings = maker.settings | {"temperature": recipe.temperature, "code": version(first_head)}
+    start: Any = {"backbone": backbone, "head": fitter.remember("head", settings, head), "start": digest(settings)}
+    spec = FinetunedSpec(backbone.name, backbone.shape, targets.shape[1], **start)
     role, key = replace(role, network=spec, recipe=recipe), [images.fingerprint, digest(targets)]
     fitted = fitter.fit("attacker", role, Part(Attacker), plan.seed, key, lambda: (images, targets), copy_of=victim)
     return replace(fitted, facts={**fitted.facts, **maker.facts(fit)})

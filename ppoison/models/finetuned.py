@@ -1,59 +1,81 @@
-"""A backbone that learns along with its head, starting from a probe (LP-FT, Kumar et al., 2022)."""
+"""A backbone that learns along with its head, which is first fitted alone (LP-FT, Kumar et al., 2022)."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Self
 
-from torch import Tensor
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
 
 from ppoison.models.backbones import Backbone, BackboneSpec
 from ppoison.models.network import Network, NetworkSpec
-from ppoison.models.probe import Fit, Probe
+from ppoison.models.probe import typical
 from ppoison.store.code import version
-from ppoison.store.hashing import digest
 
 # Cross-entropy at these temperatures weighs the small probabilities about as the probe's targets do.
 TEMPERATURES = {"logarithms": 4.0, "roots": 2.0, "probabilities": 1.0, "labels": 1.0}
+_PENALTY = 0.01
 
 
-class Finetuned(Probe):
-    """In training its logits are at `temperature`, and have the `offset` that the thief's own images call for."""
+@torch.enable_grad()
+def first_head(features: Tensor, targets: Tensor, *, foreign: bool) -> dict[str, Tensor]:
+    """A logistic regression on the frozen features (N×D). A head that starts anywhere else would wreck them."""
+    centre = features.mean(0)
+    unit = F.normalize(features - centre)
+    weight, mean = (
+        torch.zeros(size, requires_grad=True) for size in ((unit.shape[1], targets.shape[1]), targets.shape[1])
+    )
+    optimizer = torch.optim.LBFGS([weight, mean], max_iter=80, history_size=20, line_search_fn="strong_wolfe")
 
+    def loss() -> Any:
+        optimizer.zero_grad()
+        value = F.cross_entropy(unit @ weight + mean, targets, reduction="sum") + _PENALTY * weight.square().sum()
+        value.backward()
+        return value
+
+    optimizer.step(loss)
+    weight, mean = weight.detach(), mean.detach()
+    bias = -typical(unit @ weight) if foreign else mean
+    return {"centre": centre, "weight": weight, "bias": bias, "offset": mean - bias}
+
+
+class Finetuned(nn.Module):
+    """In training its logits have the `offset` that the thief's own images call for, and real ones do not."""
+
+    centre: Tensor
     offset: Tensor
 
-    def __init__(self, backbone: Backbone, features: Tensor, fit: Fit) -> None:
-        super().__init__([backbone.loaded()], features, fit, linear=True)
-        self.temperature = TEMPERATURES[fit.target]
-        self.register_buffer("offset", fit.offset.clone())
+    def __init__(self, backbone: Backbone, head: dict[str, Tensor]) -> None:
+        super().__init__()
+        self.backbone = backbone.loaded()
+        self.weight, self.bias = (nn.Parameter(head[name].clone()) for name in ("weight", "bias"))
+        for name in ("centre", "offset"):
+            self.register_buffer(name, head[name].clone())
         for name, each in self.named_parameters():
             if "pooler" in name or "mask_token" in name:  # no feature depends on them, and DDP would wait for them
                 each.requires_grad_(False)
 
     def forward(self, x: Tensor) -> Tensor:
-        logits = super().forward(x)
-        return (logits + self.offset) / self.temperature if self.training else logits
+        logits = F.normalize(self.backbone(x) - self.centre) @ self.weight + self.bias
+        return logits + self.offset if self.training else logits
 
     def train(self, mode: bool = True) -> Self:
         """BatchNorm keeps the statistics that the head was fitted under."""
-        super().train(mode).backbones.eval()
+        super().train(mode).backbone.eval()
         return self
 
 
 @dataclass(frozen=True, kw_only=True)
 class FinetunedSpec(NetworkSpec):
-    """`start` was fitted to what `features` gives."""
+    """`head` is what `first_head` gave, and `start` a digest of all that determined it."""
 
     backbone: BackboneSpec
-    features: Callable[[], Tensor]
-    start: Fit
-
-    @classmethod
-    def of(cls, backbone: BackboneSpec, features: Callable[[], Tensor], start: Fit) -> Self:
-        return cls(backbone.name, backbone.shape, len(start.bias), backbone=backbone, features=features, start=start)
+    head: dict[str, Tensor]
+    start: str
 
     def blank(self, *seed: object) -> Network:
-        return Network(Finetuned(Backbone(self.backbone), self.features(), self.start), [0.0], [1.0]).eval()
+        return Network(Finetuned(Backbone(self.backbone), self.head), [0.0], [1.0]).eval()
 
     @property
     def identity(self) -> dict[str, Any]:
-        return {"backbone": self.backbone.key, "start": digest(vars(self.start)), "code": version(Finetuned)}
+        return {"backbone": self.backbone.key, "start": self.start, "code": version(Finetuned)}

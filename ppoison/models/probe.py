@@ -40,7 +40,6 @@ class Fit:
         held_out: How often it gave a left-out answer's label, as a mean over the classes.
         coefficients: One row for each answer (N×K).
         bias: Added for images of the victim's kind (K).
-        offset: Added besides for the thief's own images (K).
     """
 
     backbones: Sequence[int]
@@ -48,7 +47,6 @@ class Fit:
     held_out: float
     coefficients: Tensor
     bias: Tensor
-    offset: Tensor
 
 
 class Probe(nn.Module):
@@ -56,14 +54,14 @@ class Probe(nn.Module):
 
     gives_logits = True
     centre: Tensor
-    support: Tensor | None
+    support: Tensor
 
-    def __init__(self, backbones: Sequence[nn.Module], features: Tensor, fit: Fit, *, linear: bool = False) -> None:
+    def __init__(self, backbones: Sequence[nn.Module], features: Tensor, fit: Fit) -> None:
         super().__init__()
-        self.backbones, support = nn.ModuleList(backbones), _unit(features)
+        self.backbones = nn.ModuleList(backbones)
         self.register_buffer("centre", features.mean(0))
-        self.register_buffer("support", None if linear else support)
-        self.weight = nn.Parameter(support.T @ fit.coefficients if linear else fit.coefficients.clone())
+        self.register_buffer("support", _unit(features))
+        self.weight = nn.Parameter(fit.coefficients.clone())
         self.bias = nn.Parameter(fit.bias.clone())
 
     def forward(self, x: Tensor) -> Tensor:
@@ -72,7 +70,7 @@ class Probe(nn.Module):
     def head(self, features: Tensor) -> Tensor:
         with without_autocast(features.device.type):
             unit = F.normalize(features - self.centre)
-            return (unit if self.support is None else _kernel(unit @ self.support.T)) @ self.weight + self.bias
+            return _kernel(unit @ self.support.T) @ self.weight + self.bias
 
 
 def fit(
@@ -103,9 +101,13 @@ def fit(
         coefficients[rows], fitted[rows] = solution / count, centred[rows] - penalty * solution
     bias = mean
     if foreign:  # such images favour some classes, and real ones share a direction that favours others
-        nearest = fitted.topk(min(_TYPICAL, len(fitted)), dim=0).indices.unique()
-        bias = -fitted[nearest].mean(0) if target in _SMALL_ONES_COUNT else torch.zeros_like(mean)
-    return Fit(backbones, target, held_out, coefficients, bias, mean - bias)
+        bias = -typical(fitted) if target in _SMALL_ONES_COUNT else torch.zeros_like(mean)
+    return Fit(backbones, target, held_out, coefficients, bias)
+
+
+def typical(logits: Tensor) -> Tensor:
+    """The mean logits (K) of the foreign images that are nearest to real ones."""
+    return logits[logits.topk(min(_TYPICAL, len(logits)), dim=0).indices.unique()].mean(0)
 
 
 def _choose(

@@ -63,8 +63,8 @@ def test_finetuning_starts_from_the_probe_and_moves_the_backbone(project):
     outcome = project.run(f"{line} victim.epochs=8 attacker.lr=1e-6")
     state = torch.load(outcome.read("job.json")[0]["stages"]["attacker"]["file"])["state_dict"]
     start = timm_folder(project.folder / "again").state_dict()
-    assert not state["backbones.0.body.conv1.0.weight"].equal(start["conv1.0.weight"])
-    assert state["backbones.0.body.bn1.running_mean"].equal(start["bn1.running_mean"])
+    assert not state["backbone.body.conv1.0.weight"].equal(start["conv1.0.weight"])
+    assert state["backbone.body.bn1.running_mean"].equal(start["bn1.running_mean"])
     assert outcome.result["attacker_acc"] > 0.2
 
 
