@@ -29,21 +29,25 @@ def proof(found: Findings, mark: Setting, level: str) -> tuple[float, float] | N
 
 def best_mark(found: Findings, level: str) -> Setting | None:
     tested = {mark: test for mark in _marks(found) if (test := proof(found, mark, level))}
-    return min(tested, key=lambda mark: (tested[mark][0], -tested[mark][1]), default=None)
+    return min(tested, key=lambda mark: (not found.affordable(mark), tested[mark][0], -tested[mark][1]), default=None)
 
 
 def advised(found: Findings, level: str) -> Setting:
     """The confirmed setting, unless it does not prevent a copy and a mark proves one."""
     chosen = found.confirmed.get(level, UNDEFENDED)
     prevents = chosen != UNDEFENDED and not any(map(found.is_copy, found.bounds(chosen, level)))
-    mark = best_mark(found, level)
-    return mark if mark and not prevents and (proof(found, mark, level) or (1, 0))[0] <= PROVED else chosen
+    if prevents or not (mark := best_mark(found, level)) or not found.affordable(mark):
+        return chosen
+    return mark if (proof(found, mark, level) or (1, 0))[0] <= PROVED else chosen
 
 
 def _marks(found: Findings) -> list[Setting]:
-    """Each marking defense's strongest setting within the limits."""
-    own = ([each for each in found.settings(defense) if found.marks(each)] for defense in found.contenders)
-    return [max(settings, key=lambda each: each.eps) for settings in own if settings]
+    """Each marking defense's strongest setting within the limits. Or else its weakest, to tell what a proof costs."""
+    marks: dict[str, Setting] = {}
+    for setting in sorted(filter(found.marks, found.prices), key=lambda each: each.eps):
+        if setting.defense not in marks or found.affordable(setting):
+            marks[setting.defense] = setting
+    return list(marks.values())
 
 
 def _suspects(found: Findings, mark: Setting, level: str) -> list[Trial]:

@@ -310,14 +310,12 @@ class Findings:
         """The failed jobs that could have changed the advice. Nothing could save a setting that others broke."""
         prices = [f"pricing {setting}" for setting, price in self.prices.items() if price is None]
         failed = (trial for trial, result in self.results.items() if not (result or trial.accounts or trial.brief))
-        return prices + [
-            f"{trial.thief.name} against {trial.setting}"
-            for trial in failed
-            if HOLDS.index(trial.thief.holds) <= HOLDS.index(level)
-            and (
-                trial.setting in (UNDEFENDED, LABELS_ONLY)
-                or trial.repeat
-                or self.marks(trial.setting)
-                or not self.broken(trial.setting, level)
-            )
-        ]
+
+        def counts(trial: Trial) -> bool:
+            if self.marks(trial.setting):
+                return self.affordable(trial.setting)
+            yardstick = trial.setting in (UNDEFENDED, LABELS_ONLY)
+            return yardstick or trial.repeat > 0 or not self.broken(trial.setting, level)
+
+        able = (trial for trial in failed if HOLDS.index(trial.thief.holds) <= HOLDS.index(level))
+        return prices + [f"{trial.thief.name} against {trial.setting}" for trial in able if counts(trial)]

@@ -18,6 +18,7 @@ def price(found: Findings, settings: Sequence[Setting], dear: Collection[str], r
     plain = [each for each in settings if each.defense not in dear]
     plain = list(dict.fromkeys([*{each.defense: each for each in plain}.values(), *plain]))
     while batch := [own[len(own) // 2] for own in left.values() if own] + plain:
+        batch.sort(key=lambda each: each != LABELS_ONLY)  # the manual says that it is job 1
         found.prices |= zip(batch, run("prices", batch), strict=True)
         for name, own in left.items():
             half = len(own) // 2

@@ -62,7 +62,8 @@ def recommendation(found: Findings, graph: str = "pt2") -> dict[str, Row]:
             "failed": failed,
             "most_queries": ladder.most_queries(found, level),
             "without_api": alone
-            and {"acc": alone.mean, "thief": alone.thief.name, "as_good": found.futile(level) and not failed},
+            and {"acc": alone.mean, "thief": alone.thief.name, "is_copy": found.is_copy(alone)}
+            | {"as_good": found.futile(level) and not failed},
         }
     return advice
 
@@ -162,7 +163,8 @@ def _best_setting(found: Findings, defense: str, level: str) -> Setting:
 def _row(found: Findings, setting: Setting, level: str) -> Row:
     price, yardstick = found.price(setting), setting in (UNDEFENDED, LABELS_ONLY)
     tried = bool(price) and (yardstick or found.affordable(setting))
-    scores, baseline = found.bounds(setting, level) if tried else [], found.worst(found.baseline, level)
+    scores = found.bounds(setting, level) if tried or found.marks(setting) else []
+    baseline = found.worst(found.baseline, level)
     if tried and not yardstick and found.futile(level) and (alone := found.alone(level)):
         scores.append(alone)
     score = max(scores, key=lambda each: each.mean, default=None)

@@ -50,17 +50,19 @@ def write(verdict: Verdict, audit: Path) -> Path:
     )
 
     paragraphs = [f"Verdict on {verdict['model']}", *filter(None, [words.caveat(verdict)]), words.opening(verdict)]
-    for who, plain, defended, setting in summary.rows if summary else ():
-        second = "" if setting == "no defense" else f"; with {setting}, {defended}"
-        paragraphs += [f"Queries to copy. {who}: with no defense, {plain}{second}."] if plain else []
-    paragraphs += [f"{thief}: {headline} {why}" for thief, (headline, why) in advice.items()]
-    paragraphs += [f"Warning: {text}" for text in verdict["warnings"]]
-    wrapped = (
-        textwrap.fill(printable(each), 110, break_long_words=False, break_on_hyphens=False) for each in paragraphs
-    )
+    wrapped = [_wrapped(each) for each in paragraphs]
+    if summary and (lines := words.summary_lines(summary)):
+        wrapped.append("\n".join([f"{summary.title}:", *(_wrapped(each, "  ") for each in lines)]))
+    wrapped += [_wrapped(f"{thief}: {headline} {why}") for thief, (headline, why) in advice.items()]
+    wrapped += [_wrapped(f"Warning: {text}") for text in verdict["warnings"]]
     commands = (f"To deploy {printable(name)}:\n  {line}" for name, line in words.exports(verdict).items())
     print("", *wrapped, *commands, f"Report: {out / 'index.html'}", sep="\n\n", flush=True)
     return picture
+
+
+def _wrapped(text: str, indent: str = "") -> str:
+    whole = textwrap.TextWrapper(110, indent, 2 * indent, break_long_words=False, break_on_hyphens=False)
+    return whole.fill(printable(text))
 
 
 def _draw_curves(verdict: Verdict, path: Path) -> None:

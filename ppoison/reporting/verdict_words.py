@@ -71,12 +71,26 @@ def summary(verdict: Verdict) -> Table | None:
     if not verdict.get("budgets"):
         return None
     cells = [
-        [thief(verdict, level), *(_to_copy(verdict, row, each) for each in ("_undefended", "")), name(row)]
-        if row["defense"]
-        else [thief(verdict, level), "", "", "no verdict"]
+        [
+            thief(verdict, level),
+            *(_to_copy(verdict, row, each) if row["defense"] else "" for each in ("_undefended", "")),
+            name(row) if row["defense"] else "no verdict",
+            "" if not row["without_api"] else "a copy" if row["without_api"]["is_copy"] else "no copy",
+        ]
         for level, row in verdict["recommendation"].items()
     ]
-    return Table("Queries to copy", ["", "with no defense", "with the advice", "the advice"], cells)
+    return Table("Queries to copy", ["", "with no defense", "with the advice", "the advice", "without the API"], cells)
+
+
+def summary_lines(table: Table) -> list[str]:
+    """The same for a console."""
+    return [
+        f"{who}: {plain} with no defense"
+        + ("" if setting == _NAMES["none"] else f"; {defended} with {setting}")
+        + ("; none if it makes its own labels." if alone == "a copy" else ".")
+        for who, plain, defended, setting, alone in table.rows
+        if plain
+    ]
 
 
 def advice(verdict: Verdict, level: str) -> tuple[str, str]:
@@ -96,7 +110,7 @@ def advice(verdict: Verdict, level: str) -> tuple[str, str]:
     if alone:
         means = "it prints itself" if alone["thief"].startswith("alone_printed") else "it labels itself"
         why.append(f"With no query at all, from images that {means}, it gets {alone['acc']:.1%}.")
-        if not verdict["imbalanced"] and alone["acc"] >= verdict["target"] * verdict["victim_acc"]:
+        if alone["is_copy"]:
             why.append("That is already as good as a copy.")
     if marks:
         headline = f"Use {name(chosen)}, which proves a copy that nothing prevents."
@@ -281,8 +295,9 @@ def _proof(row: Row | None, labels: Row) -> list[str]:
     if not row["proved"]:
         return [f"{found} could not be proved to be a copy ({p_value})."]
     evasion = f"A thief who keeps only the top labels gets {_percent(labels['worst_acc'])}, and a fainter mark."
+    over = " That setting is over your limits, so it is not advised." * (row["status"] == "too costly")
     return [
-        f"{found} can be proved to be a copy ({p_value}). {_cost(row)}",
+        f"{found} can be proved to be a copy ({p_value}). {_cost(row)}{over}",
         *([] if row["gives_labels"] else [evasion]),
     ]
 

@@ -144,6 +144,7 @@ def test_the_worst_case_never_falls_and_a_smaller_budget_can_break_a_defense():
         "1,000, costing 2.00",
         "more than 5,000, costing more than 10.00",
         "mine at 1",
+        "",
     ]
     fooled = audit({Setting("mine", 1): price()}, lambda trial: 0.95 if trial.budget else 0.5)
     assert advice(fooled)["foreign"] == ("argmax", 0)
@@ -166,6 +167,8 @@ def test_no_defense_is_advised_against_a_thief_who_does_as_well_without_the_api(
     found = world({Setting("mine", 1): price()}, outcome, loners=[Thief("alone", "plenty")])
     assert (advice(found)["seeds"][0], advice(found)["plenty"][0]) == ("mine", advised)
     assert ("of the API can help" in words.advice(content(found), "plenty")[0]) == (advised == "none")
+    lines = words.summary_lines(words.summary(content(found)))
+    assert ["none if it makes its own labels" in each for each in lines] == [False] * 3 + [advised == "none"]
 
 
 def test_the_best_setting_with_confidences_is_named_once_every_thief_has_met_it():
@@ -198,6 +201,17 @@ def test_the_mark_is_advised_where_it_proves_a_copy_that_nothing_prevents(labels
     assert "could not be proved" in words.advice(content(found), "plenty")[1]
 
 
+@pytest.mark.parametrize("fails", [False, True])
+def test_a_mark_over_the_limit_is_tested_and_priced_but_cannot_sway_the_advice(fails):
+    marks = {Setting("mark", eps): price(0.013 * eps, marks=True) for eps in (2, 1)}
+    proved = {"attacker_acc": 0.97, "proof_p_value": 1e-9, "proof_score": 6}
+    found = audit(marks, lambda trial: None if fails else proved)
+    assert advice(found) == advice(audit({}, None))
+    said = "(97.0%) can be proved to be a copy (p = 1e-09). It costs honest users up to 1.3 points"
+    why = words.advice(content(found), "foreign")[1]
+    assert (said in why, "over your limits" in why) == (not fails, not fails)
+
+
 @pytest.mark.parametrize(
     ("brief", "full", "kept"), [(0.15, 0.3, set()), (0.6, 0.7, {"seeds"}), (0.6, 0.79, {"foreign", "seeds"})]
 )
@@ -219,6 +233,14 @@ def test_a_dear_defense_is_priced_at_few_strengths(strongest):
     search.price(found, settings, ["mine"], lambda _, batch: [price(0.02 * (each.eps > strongest)) for each in batch])
     assert max((each.eps for each in found.settings("mine")), default=0) == strongest
     assert len(found.prices) <= 3
+
+
+def test_labels_only_is_priced_first_as_the_manual_says():
+    asked, settings = [], [Setting("argmax"), Setting("mine", 1), Setting("other", 1)]
+    search.price(
+        Findings(Options(), THIEVES), settings, ["mine"], lambda _, batch: [asked.append(each) for each in batch]
+    )
+    assert asked[0] == Setting("argmax")
 
 
 def test_nothing_is_recommended_where_nothing_helps():
