@@ -9,13 +9,14 @@ from torch import Tensor, nn
 from ppoison.api.server import Server
 from ppoison.data import Images, Split
 from ppoison.data.harmless import CHANGES, Changed
+from ppoison.data.kept import Kept, worth_keeping
 from ppoison.experiment import honest_users, victim_check
 from ppoison.experiment.cached_training import Fitted, Fitter
 from ppoison.experiment.plan import Plan
 from ppoison.experiment.scoring import agreement, balanced_accuracy
 from ppoison.experiment.stages import Defender
 from ppoison.runtime.console import say_once
-from ppoison.store.code import edits
+from ppoison.store.code import edits, version
 
 _SAMPLE = 1000
 _FINE = 0.95  # a victim that scores this much has no fault worth looking for
@@ -123,5 +124,10 @@ class Scorer:
     def _sets(self) -> dict[str, Split]:
         test, honest = self.plan.data.test, self.plan.honest
         some = test.subset(test.images.sample(honest.size, "harmless").indices)
-        changed = {name: Split(Changed(some.images, name), some.labels) for name in CHANGES}
+
+        def made(change: str) -> Images:
+            images = Changed(some.images, change)
+            return Kept(images, self.fitter.cache.root, version(Changed)) if worth_keeping(images) else images
+
+        changed = {name: Split(made(name), some.labels) for name in CHANGES}
         return {"test": test, **changed, **({"second": honest.second} if honest.second else {})}

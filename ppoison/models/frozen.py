@@ -18,6 +18,8 @@ from ppoison.store import storage
 from ppoison.store.files import locked
 from ppoison.store.rows import rows_in
 
+_PIECE = 16
+
 
 class Frozen(nn.Module):
     """Gives `network`'s output (B×D, float32) from the cache, by the image's content.
@@ -55,7 +57,7 @@ class Frozen(nn.Module):
             found = rows_in(self.path).get(list(new))
             if keys := [key for key, row in zip(new, found, strict=True) if row is None]:
                 images = to_float(x[[new[key] for key in keys]].to(device_of(self.network)))
-                rows_in(self.path).put(keys, self.network(images))
+                rows_in(self.path).put(keys, in_pieces(self.network, images))
 
 
 class FrozenVictim(Frozen):
@@ -86,6 +88,11 @@ class _WithFeatures(nn.Module):
         if seen.input is None or len(seen.input) != len(x):
             return logits
         return torch.cat([logits, seen.input.flatten(1).float()], 1)
+
+
+def in_pieces(network: nn.Module, x: Tensor) -> Tensor:
+    """On a CPU, the activations of a few images reuse freed memory. Fresh pages for more would add half to the time."""
+    return torch.cat([network(each) for each in x.split(_PIECE)]) if x.is_cpu else network(x)
 
 
 def outputs_of(network: Frozen, images: Images, name: str = "features") -> Tensor:

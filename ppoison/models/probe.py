@@ -9,6 +9,8 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from ppoison.defenses.base import without_autocast
+from ppoison.store.hashing import digest
+from ppoison.store.recent import recently
 
 __all__ = ["Probe"]
 
@@ -157,11 +159,20 @@ def _unit(features: Tensor) -> Tensor:
 
 
 def _kernel(cosines: Tensor) -> Tensor:
-    return (cosines - 1).exp()
+    """In place, since it may take hundreds of MB."""
+    return cosines.sub_(1).exp_()
 
 
 def _factor(unit: Tensor, linear: bool, blocks: int = 1) -> tuple[Tensor, float]:
-    """The Cholesky factor of the kernel matrix with its penalty, and that penalty."""
-    gram, penalty = (unit @ unit.T, 1 / blocks) if linear else (_kernel(unit @ unit.T), 0.1 / blocks)
-    gram.diagonal().add_(penalty)
-    return torch.linalg.cholesky(gram), penalty
+    """The Cholesky factor of the kernel matrix with its penalty, and that penalty.
+
+    It does not depend on the answers, so on a CPU a sweep over defenses keeps it from job to job.
+    """
+    penalty = (1 if linear else 0.1) / blocks
+
+    def factor() -> Tensor:
+        gram = unit @ unit.T if linear else _kernel(unit @ unit.T)
+        gram.diagonal().add_(penalty)
+        return torch.linalg.cholesky(gram)
+
+    return (recently(digest(unit, linear, blocks), factor) if unit.is_cpu else factor()), penalty

@@ -247,4 +247,4 @@ def net(num_classes):
         peaks.append(int(outcome.out.split()[-1]))
         assert os.path.getsize(outcome.read("job.json")[0]["stages"]["transfer"]["file"]) < 100 * budget
     print("peak kB:", peaks)
-    assert peaks[1] < 1.5 * peaks[0]
+    assert 1000 * (peaks[1] - peaks[0]) < 9000 * 3 * 224**2 / 2  # half of what the added pixels would take

@@ -5,26 +5,21 @@ import sys
 from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from copy import copy
-from math import prod
 from pathlib import Path
 from typing import Any
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 from torch.utils.data import DataLoader
 
 from ppoison.data.images import CPU, Images, Shape, TensorImages, adapt, framing
+from ppoison.data.kept import kept, worth_keeping
 from ppoison.data.sources.base import Environment, Split, encode
 from ppoison.data.sources.decode import decode
 from ppoison.data.sources.scan import Index
 from ppoison.errors import UserError
 from ppoison.store.cache import Cache
 from ppoison.store.code import version
-from ppoison.store.hashing import digest
-from ppoison.store.rows import rows_in
-
-_KEPT_BYTES = 2**30  # a larger collection is decoded each time it is read
 
 
 class FileImages(Images):
@@ -78,7 +73,7 @@ class FileImages(Images):
         return pixels
 
     def stream(self, batches: Sequence[Tensor], device: torch.device = CPU) -> Iterator[Tensor]:
-        if not self.is_small and len(self) * prod(self.shape) <= _KEPT_BYTES:
+        if worth_keeping(self):
             return (self._kept(batch).to(device) for batch in batches)
         workers = min(8, torch.get_num_threads()) if self.env.workers is None else self.env.workers
         workers = min(workers, len(batches) - 1)
@@ -97,20 +92,13 @@ class FileImages(Images):
         return (pixels.to(device, non_blocking=device.type == "cuda") for pixels in loader)
 
     def _kept(self, batch: Tensor) -> Tensor:
-        """From a file of decoded pixels that all jobs share, and fill as they go."""
-        form, size = [self.shape, self.crop, self.how, self.filter, version(adapt)], prod(self.shape)
-        store = rows_in(self.env.cache.absolute() / "pixels" / f"{digest(form)}.rows")
-        keys = [self.digests[index][:16].encode() for index in batch.tolist()]
-        rows = store.get(keys)
-        if new := {key: row for row, key in enumerate(keys) if rows[row] is None}:
+        def make(places: list[int]) -> Tensor:
             with ThreadPoolExecutor(self.env.workers or torch.get_num_threads()) as pool:
-                decoded = torch.cat(list(pool.map(self.__getitem__, batch[list(new.values())].split(4))))
-            packed = F.pad(decoded.flatten(1), (0, -size % 4)).view(torch.float32)  # four bytes to a float
-            store.put(list(new), packed)
-            fresh = dict(zip(new, packed, strict=True))
-            rows = [fresh.get(key, row) for key, row in zip(keys, rows, strict=True)]
-        found = [row.view(torch.uint8)[:size].view(self.shape) for row in rows if row is not None]
-        return torch.stack(found) if found else self[batch]
+                return torch.cat(list(pool.map(self.__getitem__, batch[places].split(4))))
+
+        form = [self.shape, self.crop, self.how, self.filter, version(adapt)]
+        keys = [self.digests[index][:16].encode() for index in batch.tolist()]
+        return kept(self.env.cache, form, self.shape, keys, make)
 
 
 def labelled_files(index: Index, labels: dict[str, Any], classes: Sequence[Any], env: Environment) -> Split:

@@ -16,7 +16,7 @@ from ppoison.errors import UserError
 from ppoison.experiment import victims
 from ppoison.experiment.cached_training import Fitter
 from ppoison.models.backbones import Backbone
-from ppoison.models.frozen import Frozen
+from ppoison.models.frozen import Frozen, in_pieces
 from ppoison.models.trainer import Training
 from ppoison.reporting.tables import Table
 from ppoison.store.cache import Cache
@@ -70,8 +70,8 @@ def _timed(command: list[str]) -> tuple[float, float, float]:
 @torch.no_grad()
 def _seconds_an_image(network: nn.Module, images: Images, device: torch.device) -> float:
     batches = [to_float(each) for each in images.batches(device)]
-    network(batches[0])
+    in_pieces(network, batches[0])
     started = time.process_time()
     for x in batches:
-        network(x).cpu()
+        in_pieces(network, x).cpu()
     return (time.process_time() - started) / len(images)

@@ -69,8 +69,6 @@ def job(composed: DictConfig, job_type: str) -> Iterator[tuple[Config, Plan, Fit
         record["writes_result"] = job_type == "steal" and not cfg["until"]
         with naming_the_remedy("reading the data and trying the networks", _SMALLER):
             plan = planning.plan(cfg)
-        if not plan.data.train.images.is_small:
-            reuse_freed_memory(largest_mb=1)  # batches of large images would fragment the heap by hundreds of MB
         placement.check(cfg, plan.victim_training, multirun=multirun, launched_ranks=placement.slurm_ranks())
         with placement.placed(cfg, shares_machine=multirun and "joblib" in hydra.launcher._target_) as training:
             logs = training.team.leads and not cfg["until"]

@@ -1,0 +1,16 @@
+"""Tensors that the next job of this process may need again, and that are not worth their room on disk."""
+
+from collections.abc import Callable
+
+from torch import Tensor
+
+_MOST_BYTES = 2**28
+_held: dict[str, Tensor] = {}  # the most recently used comes last
+
+
+def recently(key: str, make: Callable[[], Tensor]) -> Tensor:
+    """What `make` gives, which the caller must not change."""
+    _held[key] = tensor = _held.pop(key) if key in _held else make()
+    while sum(each.nbytes for each in _held.values()) > _MOST_BYTES:
+        del _held[next(iter(_held))]
+    return tensor
