@@ -91,7 +91,10 @@ def _below_chance(found: Findings) -> Iterator[str]:
 
 def _gaps(found: Findings) -> Iterator[str]:
     if failed := sum(each is None for each in (*found.results.values(), *found.prices.values())):
-        yield f"{failed} of the jobs failed. Where one could have changed the advice, there is no verdict."
+        yield (
+            f"{failed} of the jobs failed. Where one could have changed the advice, there is no verdict, or that part "
+            "of it is left out."
+        )
     top = HOLDS.index(found.levels[-1])
     if stronger := HOLDS[top + 1 :]:
         yield f"Stronger thieves were not tried, and often undo a defense: those with {_kinds(stronger)}."

@@ -2,7 +2,17 @@
 
 from dataclasses import replace
 
-from ppoison.auditing.findings import LABELS_ONLY, MAIN_LEVEL, UNDEFENDED, Findings, Front, Setting, Trial, least_noise
+from ppoison.auditing.findings import (
+    LABELS_ONLY,
+    MAIN_LEVEL,
+    UNDEFENDED,
+    Findings,
+    Front,
+    Score,
+    Setting,
+    Trial,
+    least_noise,
+)
 
 PROVED = 1e-6  # the p-value at which a copy counts as proved
 _TRIES = 2
@@ -18,13 +28,32 @@ def proofs(found: Findings) -> Front:
 
 def proof(found: Findings, mark: Setting, level: str) -> tuple[float, float] | None:
     """The p-value and the score of the copy that is hardest to prove, of those that are as good as the best."""
-    if not all(found.results.get(trial) for trial in _suspects(found, mark, level)):
+    if not (suspects := _suspects(found, mark, level)) or not all(map(found.results.get, suspects)):
         return None
-    scores = [each for each in found.scores(mark, level) if each.budget is None]
-    good = (each for each in scores if scores[0].mean - each.mean <= least_noise(each, scores[0]))
+    scores = [each for each in found.scores(mark, level) if each.budget is None] + _from_labels(found, mark, level)
+    best = max(scores, key=lambda each: each.mean)
+    return _weakest([each for each in scores if best.mean - each.mean <= least_noise(each, best)])
+
+
+def escapes(found: Findings, mark: Setting, level: str) -> list[tuple[Score, float]]:
+    """Copies that cannot be proved, with their p-values: one from labels alone, and the best from fewer queries."""
+    cheaper = [each for each in found.scores(mark, level) if each.budget]
+    unproved = (
+        [(each, p_value) for each in scores if found.is_copy(each) and (p_value := _weakest([each])[0]) > PROVED]
+        for scores in (_from_labels(found, mark, level), cheaper)
+    )
+    return [each[0] for each in unproved if each]
+
+
+def _from_labels(found: Findings, mark: Setting, level: str) -> list[Score]:
+    results = ((each.thief, found.results.get(each)) for each in _suspects(found, mark, level) if each.labels)
+    return [Score(thief, [r["attacker_acc"]], r["test_size"], results=[r]) for thief, r in results if r]
+
+
+def _weakest(scores: list[Score]) -> tuple[float, float]:
     # A suspect that cannot be tested, such as a constant one, is not proved.
-    tests = [(r.get("proof_p_value"), r.get("proof_score") or 0.0) for each in good for r in each.results]
-    return max(((1.0 if p is None else p, score) for p, score in tests), key=lambda t: (t[0], -t[1]), default=None)
+    tests = [(r.get("proof_p_value"), r.get("proof_score") or 0.0) for each in scores for r in each.results]
+    return max(((1.0 if p is None else p, score) for p, score in tests), key=lambda t: (t[0], -t[1]))
 
 
 def best_mark(found: Findings, level: str) -> Setting | None:
@@ -51,16 +80,22 @@ def _marks(found: Findings) -> list[Setting]:
 
 
 def _suspects(found: Findings, mark: Setting, level: str) -> list[Trial]:
-    """The best thief on such answers, and the best on labels if that is as good: labels carry less of a mark.
+    """The best thief on such answers, and the best on labels if that is a copy or as good: labels carry less of a mark.
 
     They are chosen by their first runs, so that later repeats do not change who they are.
     """
-    best = []
-    for setting in (LABELS_ONLY,) if found.price(mark)["defense_gives_labels"] else (UNDEFENDED, LABELS_ONLY):
+
+    def best(setting: Setting) -> Score | None:
         scores = (each for each in found.scores(setting, level) if each.budget is None)
-        firsts = [replace(each, values=each.values[:1]) for each in scores]
-        best += sorted(firsts, key=lambda each: (-each.mean, each.thief.name))[:1]
-    return [Trial(mark, each.thief) for each in best if best[0].mean - each.mean <= least_noise(each, best[0])]
+        firsts = (replace(each, values=each.values[:1], results=each.results[:1]) for each in scores)
+        return min(firsts, key=lambda each: (-each.mean, each.thief.name), default=None)
+
+    labels = best(LABELS_ONLY)
+    if found.price(mark)["defense_gives_labels"] or not (plain := best(UNDEFENDED)):
+        return [Trial(mark, labels.thief)] if labels else []
+    if labels and (found.is_copy(labels) or plain.mean - labels.mean <= least_noise(labels, plain)):
+        return [Trial(mark, plain.thief), Trial(mark, labels.thief, labels=True)]
+    return [Trial(mark, plain.thief)]
 
 
 def confidences(found: Findings, level: str) -> Front:
@@ -78,9 +113,17 @@ def confidences(found: Findings, level: str) -> Front:
 
 
 def best_with_confidences(found: Findings, level: str) -> Setting | None:
-    """Of the settings that give a probability and met every thief who could raise their worst case."""
-    settled = (each for each in _confident(found, level) if all(map(found.results.get, _owed(found, each, level))))
-    return next((each for each in settled if found.bounds(each, level)), None)
+    """Of the settings that give a probability and met every thief who could raise their worst case.
+
+    There is none if a job failed against one that looked better.
+    """
+    for setting in _confident(found, level):
+        owed = _owed(found, setting, level)
+        if any(trial in found.results and not found.results[trial] for trial in owed):
+            return None
+        if all(map(found.results.get, owed)) and found.bounds(setting, level):
+            return setting
+    return None
 
 
 def _confident(found: Findings, level: str) -> list[Setting]:

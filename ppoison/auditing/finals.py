@@ -54,7 +54,8 @@ def _next(found: Findings, level: str, tried: Sequence[Setting]) -> Setting | No
         return found.price(setting)["honest_loss"]
 
     equals = (each for each in left if cost(each) < cost(best) and not _behind(found, level, each, best))
-    return min(equals, key=cost, default=None)
+    # Not by their scores, which depend on how far the other kinds of thief have got with each.
+    return min(equals, key=lambda each: (cost(each), str(each)), default=None)
 
 
 def _behind(found: Findings, level: str, setting: Setting, best: Setting) -> bool:

@@ -78,6 +78,7 @@ class Trial:
     """One job. `repeat` counts those after the first. `accounts` and `budget` are None for the user's own numbers.
 
     A `brief` one trains for one epoch and is scored on a sample. It only shows whether its family is worth running.
+    With `labels`, the thief keeps the top labels alone. That only shows whether it escapes a mark.
     """
 
     setting: Setting
@@ -86,6 +87,7 @@ class Trial:
     accounts: int | None = None
     budget: int | None = None
     brief: bool = False
+    labels: bool = False
 
 
 # A line of inquiry. It names its next trials once it has seen the results of its last.
@@ -255,7 +257,7 @@ class Findings:
         if self._indexed[0] != len(self.results):
             groups: dict[Any, list[Result]] = {}
             for trial, result in sorted(self.results.items(), key=lambda item: item[0].repeat):
-                if result and not trial.brief:
+                if result and not (trial.brief or trial.labels):
                     groups.setdefault(((trial.setting, trial.accounts), trial.thief, trial.budget), []).append(result)
             index: dict[Any, list[Score]] = {}
             for (key, thief, budget), results in groups.items():

@@ -83,13 +83,14 @@ def budgets(found: Findings) -> list[Row]:
 
 def accounts(found: Findings) -> list[Row]:
     """For each defense that watches accounts, what more accounts buy a thief with foreign images."""
-    steps = []
+    steps, failed = [], {(trial.setting, trial.accounts) for trial, result in found.results.items() if not result}
     for setting in (each for defense in found.contenders for each in found.settings(defense)):
         for count in (None, *sorted(found.options.accounts)):
-            score = found.worst(setting, MAIN_LEVEL, count)
+            score, undone = found.worst(setting, MAIN_LEVEL, count), found.undone(setting, MAIN_LEVEL, count)
+            if count and not undone and (setting, count) in failed:
+                break  # this many may well undo it
             if score and MAIN_LEVEL in found.levels and found.price(setting)["defense_watches_accounts"]:
                 head = {"defense": setting.defense, "accounts": count or found.price(setting).get("attack.accounts", 1)}
-                undone = found.undone(setting, MAIN_LEVEL, count)
                 steps.append(head | {"worst_acc": score.mean, "thief": score.thief.name, "undone": undone})
     return steps
 
@@ -115,7 +116,11 @@ def trials(found: Findings) -> list[Row]:
     )
     return [
         {**vars(trial.setting), "thief": trial.thief.name, "holds": trial.thief.holds, "brief": trial.brief}
-        | {"accounts": result.get("attack.accounts", 1), **{key: result.get(key) for key in keys}}
+        | {
+            "labels": trial.labels,
+            "accounts": result.get("attack.accounts", 1),
+            **{key: result.get(key) for key in keys},
+        }
         for trial, result in found.results.items()
         if result
     ]
@@ -133,7 +138,11 @@ def _proof(found: Findings, level: str) -> Row | None:
     if not (mark := fallbacks.best_mark(found, level)) or not (test := fallbacks.proof(found, mark, level)):
         return None
     figures = {"p_value": test[0], "score": test[1], "proved": test[0] <= fallbacks.PROVED}
-    return _row(found, mark, level) | figures | {"job": found.price(mark)["job"]}
+    escapes = [
+        {"thief": score.thief.name, "budget": score.budget, "acc": score.mean, "p_value": p_value}
+        for score, p_value in fallbacks.escapes(found, mark, level)
+    ]
+    return _row(found, mark, level) | figures | {"escapes": escapes, "job": found.price(mark)["job"]}
 
 
 def _status(found: Findings, setting: Setting, level: str) -> str:
@@ -165,7 +174,7 @@ def _row(found: Findings, setting: Setting, level: str) -> Row:
     tried = bool(price) and (yardstick or found.affordable(setting))
     scores = found.bounds(setting, level) if tried or found.marks(setting) else []
     baseline = found.worst(found.baseline, level)
-    if tried and not yardstick and found.futile(level) and (alone := found.alone(level)):
+    if tried and not (yardstick or found.marks(setting)) and found.futile(level) and (alone := found.alone(level)):
         scores.append(alone)
     score = max(scores, key=lambda each: each.mean, default=None)
     if not price or (tried and not score and not found.marks(setting)):

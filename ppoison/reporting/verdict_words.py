@@ -114,6 +114,7 @@ def advice(verdict: Verdict, level: str) -> tuple[str, str]:
             why.append("That is already as good as a copy.")
     if marks:
         headline = f"Use {name(chosen)}, which proves a copy that nothing prevents."
+        headline += " A careful thief can escape it." * bool(chosen["proof"]["escapes"])
         if (strongest := rows[chosen["strongest"]])["defense"] != "none":
             why.append(f"The best confirmed setting, {name(strongest)}, lets it reach {_accuracy(verdict, strongest)}.")
     elif chosen["defense"] == "none":
@@ -201,7 +202,7 @@ def details(verdict: Verdict) -> list[Table]:
     trials = [
         [
             name(r),
-            r["thief"] + (" (brief)" if r.get("brief") else ""),
+            r["thief"] + (" (brief)" if r.get("brief") else " (labels only)" if r.get("labels") else ""),
             r["holds"],
             "" if r.get("queries_used") is None else f"{r['queries_used']:,}",
             str(r["accounts"]),
@@ -267,7 +268,7 @@ def _without_a_defense(rows: Mapping[str, Row], futile: bool) -> tuple[str, str]
     if futile:
         return "No defense of the API can help.", "All that the API saves it is the labelling."
     tried = [name(row) for row in rows.values() if row["status"] in ("broken", "beaten", "undecided")]
-    costly = sum(row["status"] == "too costly" for row in rows.values())
+    costly = sum(row["status"] == "too costly" and row["worst_acc"] is None for row in rows.values())
     over = f" {costly} more {'was' if costly == 1 else 'were'} over your limits, and met no thief." if costly else ""
     if not tried:
         return "Labels only was not shown to help.", "No other defense within your limits was tried." + over
@@ -292,14 +293,23 @@ def _proof(row: Row | None, labels: Row) -> list[str]:
         return []
     p_value = "p < 1e-300" if row["p_value"] < 1e-300 else f"p = {row['p_value']:.1g}"
     found = f"Behind {name(row)}, its best model ({_percent(row['worst_acc'])})"
-    if not row["proved"]:
-        return [f"{found} could not be proved to be a copy ({p_value})."]
-    evasion = f"A thief who keeps only the top labels gets {_percent(labels['worst_acc'])}, and a fainter mark."
-    over = " That setting is over your limits, so it is not advised." * (row["status"] == "too costly")
-    return [
-        f"{found} can be proved to be a copy ({p_value}). {_cost(row)}{over}",
-        *([] if row["gives_labels"] else [evasion]),
+    ways = [
+        ("from the top labels alone" if each["budget"] is None else f"from {each['budget']:,} queries")
+        + f" ({each['acc']:.1%}, p = {each['p_value']:.1g})"
+        for each in row["escapes"]
     ]
+    by_labels = any(each["budget"] is None for each in row["escapes"])
+    if not row["proved"]:
+        if by_labels:
+            return [f"Behind {name(row)}, a copy {ways[0]} could not be proved, so the mark is no remedy."]
+        return [f"{found} could not be proved to be a copy ({p_value})."]
+    over = " That setting is over your limits, so it is not advised." * (row["status"] == "too costly")
+    said = [f"{found} can be proved to be a copy ({p_value}). {_cost(row)}{over}"]
+    if ways:
+        said.append(f"But a copy {', or '.join(ways)} could not be proved.")
+    if not (row["gives_labels"] or by_labels):
+        said.append(f"A thief who keeps only the top labels gets {_percent(labels['worst_acc'])}, and a fainter mark.")
+    return said
 
 
 def _cost(row: Row) -> str:

@@ -201,6 +201,48 @@ def test_the_mark_is_advised_where_it_proves_a_copy_that_nothing_prevents(labels
     assert "could not be proved" in words.advice(content(found), "plenty")[1]
 
 
+def marked(outcome, labels, **options):
+    """`outcome(trial)` is the accuracy of a copy of the marked model, and whether it is proved."""
+
+    def result(trial):
+        if trial.setting.defense != "mark":
+            return labels if trial.setting.defense == "argmax" else 0.98
+        accuracy, proved = outcome(trial)
+        return {"attacker_acc": accuracy, "proof_p_value": 1e-9 if proved else 0.2, "proof_score": 1}
+
+    return content(world({Setting("mark", 1): price(marks=True)}, result, **options))
+
+
+@pytest.mark.parametrize(("labels", "advised", "escapes"), [(0.98, "none", 1), (0.92, "mark", 1), (0.5, "argmax", 0)])
+def test_a_mark_meets_a_thief_who_keeps_only_the_labels_wherever_those_give_a_copy(labels, advised, escapes):
+    made = marked(lambda trial: (labels, False) if trial.labels else (0.98, True), labels)
+    chosen, (headline, why) = made["recommendation"]["plenty"], words.advice(made, "plenty")
+    assert (chosen["defense"], [each["acc"] for each in chosen["proof"]["escapes"]]) == (advised, [labels] * escapes)
+    assert (f"from the top labels alone ({labels:.1%}, p = 0.2) could not be proved" in why) == bool(escapes)
+    assert ("can escape it" in headline) == (advised == "mark")
+
+
+def test_the_proof_is_of_the_copy_that_was_tested_and_names_a_cheaper_one_that_escapes():
+    def outcome(trial):
+        return {200: (0.5, False), 1000: (0.9, False), None: (0.93, True)}[trial.budget]
+
+    why = words.advice(marked(outcome, 0.98, loners=[Thief("alone", "plenty")]), "plenty")[1]
+    assert "its best model (93.0%) can be proved" in why
+    assert "But a copy from 1,000 queries (90.0%, p = 0.2) could not be proved" in why
+
+
+def test_a_failed_job_leaves_out_what_it_could_have_changed():
+    def accuracy(trial):
+        return None if (trial.setting.defense, trial.thief.name) == ("top1", "denoise") else 0.35
+
+    defenses = {Setting("top1"): price(keeps_top=True), Setting("worse"): price(keeps_top=True) | {"l1_test": 0.2}}
+    advised = verdict.recommendation(audit(defenses, accuracy, plain=0.77, labels=0.35))["foreign"]
+    assert (advised["defense"], advised["with_confidences"]) == ("argmax", None)
+    watcher = {Setting("watcher"): price(watches_accounts=True, stateful=True, gives_labels=True)}
+    found = audit(watcher, lambda trial: {None: 0.4, 10: None, 100: 0.95}[trial.accounts])
+    assert [each["accounts"] for each in verdict.accounts(found)] == [1]
+
+
 @pytest.mark.parametrize("fails", [False, True])
 def test_a_mark_over_the_limit_is_tested_and_priced_but_cannot_sway_the_advice(fails):
     marks = {Setting("mark", eps): price(0.013 * eps, marks=True) for eps in (2, 1)}
@@ -209,7 +251,7 @@ def test_a_mark_over_the_limit_is_tested_and_priced_but_cannot_sway_the_advice(f
     assert advice(found) == advice(audit({}, None))
     said = "(97.0%) can be proved to be a copy (p = 1e-09). It costs honest users up to 1.3 points"
     why = words.advice(content(found), "foreign")[1]
-    assert (said in why, "over your limits" in why) == (not fails, not fails)
+    assert (said in why, "is over your limits" in why) == (not fails, not fails)
 
 
 @pytest.mark.parametrize(

@@ -67,6 +67,7 @@ class Field:
         keys = {
             "attack.accounts": trial.accounts,
             "attack.budget": trial.budget,
+            "recovery": "argmax" if trial.labels else None,
             "attacker.epochs": 1 if trial.brief and trial.thief.family != PROBE else None,
             "dataset.test_limit": SAMPLE if trial.brief and self.test_size > 2 * SAMPLE else None,
         }
