@@ -19,6 +19,19 @@ def test_a_line_names_an_image_and_its_label(tmp_path, line, labels):
     assert label_tables.read(path, IMAGES, "") == dict(zip(IMAGES, labels, strict=True))
 
 
+@pytest.mark.parametrize(
+    ("header", "line"),
+    [(",file,label", "{n},{f}.jpg,{y}"), (",id,label", "{n},{f},{y}"), ("", "{n} {f}.jpg {y}"), ("id,y", "{f},{y}")],
+)
+@pytest.mark.parametrize("first", [0, 1])
+def test_the_lines_numbers_are_not_taken_for_numbered_files(tmp_path, header, line, first):
+    labels = {3 + first: "7", first: "8", 2 + first: "8", 1 + first: "9"}
+    lines = [line.format(n=n, f=f, y=y) for n, (f, y) in enumerate(labels.items(), first)]
+    (path := tmp_path / "train.csv").write_text("\n".join([header, *lines]))
+    expected = {f"{number}.jpg": label for number, label in labels.items()}
+    assert label_tables.read(path, expected, "") == expected
+
+
 def test_a_label_may_have_spaces_and_commas(tmp_path):
     (path := tmp_path / "notes.txt").write_text(
         "# made by hand\nimage label\na.png tench, Tinca\nmy photo.jpg sea lion"

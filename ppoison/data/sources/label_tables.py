@@ -43,7 +43,15 @@ def _read(path: Path, rows: Rows, find: Finder) -> dict[str, str]:
     hits = [len({find(row[column]) for row in probed} - {None}) for column in range(width)]
     if width < 2 or not max(hits):
         return {}
-    files, rows = hits.index(max(hits)), [row for row in rows if any(row)]
+    rows = [row for row in rows if any(row)]
+
+    def likelihood(column: int) -> tuple[bool, int, bool]:
+        """The lines' own numbers match numbered files too."""
+        cells = [row[column] for row in rows if len(row) == width]
+        named = any(PurePosixPath(row[column]).suffix.lower() in SUFFIXES and find(row[column]) for row in probed)
+        return named, hits[column], not (width > 2 and (_counts(cells) or _counts(cells[1:])))
+
+    files = max(range(width), key=likelihood)
     header = [] if len(rows[0]) == width and find(rows[0][files]) else rows.pop(0)
     if len(header) not in (0, width) or any(len(row) != width for row in rows):
         raise UserError(f"{path} has rows of unequal length. Give a header, then an image and its label in each row.")
