@@ -9,10 +9,12 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ppoison.data.images import CPU, Images, Shape
+from ppoison.runtime.console import say_once
 from ppoison.store.hashing import digest
-from ppoison.store.rows import rows_in
+from ppoison.store.rows import free_disk, rows_in
 
 _MOST_BYTES = 2**30  # a larger collection is made each time it is read
+_SPARE_BYTES = 2**30  # of the disk, for what cannot be made again as cheaply
 
 
 def worth_keeping(images: Images) -> bool:
@@ -30,7 +32,10 @@ def kept(cache: Path, form: object, shape: Shape, keys: Sequence[bytes], make: C
     rows = store.get(keys)
     if new := {key: row for row, key in enumerate(keys) if rows[row] is None}:
         packed = F.pad(make(list(new.values())).flatten(1), (0, -size % 4)).view(torch.float32)  # four bytes to a float
-        store.put(list(new), packed)
+        if free_disk(cache) > _SPARE_BYTES:
+            store.put(list(new), packed)
+        else:
+            say_once(f"The disk of {cache} has under 1 GB free, so jobs will decode their images again, which is slow.")
         fresh = dict(zip(new, packed, strict=True))
         rows = [fresh.get(key, row) for key, row in zip(keys, rows, strict=True)]
     found = [row.view(torch.uint8)[:size].view(shape) for row in rows if row is not None]

@@ -26,10 +26,14 @@ def record_size(width: int) -> int:
     return _KEY + 4 * width + _CHECKSUM
 
 
+def free_disk(folder: Path) -> int:
+    """In bytes. The folder need not exist yet."""
+    return shutil.disk_usage(next(each for each in (folder, *folder.absolute().parents) if each.exists())).free
+
+
 def require_disk(folder: Path, size: float, what: str) -> None:
-    """`size` is in bytes. The folder need not exist yet."""
-    free = shutil.disk_usage(next(each for each in (folder, *folder.absolute().parents) if each.exists())).free
-    if size > free:
+    """`size` is in bytes."""
+    if size > (free := free_disk(folder)):
         raise UserError(
             f"{what} would need {size / 1e9:,.2f} GB of disk in {folder}, and {free / 1e9:,.2f} are free. Free some "
             "space, point paths.cache at a larger disk, or lower attack.budget."

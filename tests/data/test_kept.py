@@ -22,6 +22,13 @@ def test_kept_images_are_those_that_would_be_made_and_each_is_made_once(tmp_path
     assert Kept(plain, tmp_path, "").fingerprint == plain.fingerprint
 
 
+def test_nothing_is_kept_on_a_disk_that_is_nearly_full(tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr("ppoison.data.kept.free_disk", lambda folder: 10**8)
+    assert torch.equal(Kept(TensorImages(PIXELS), tmp_path, "").load(), PIXELS)
+    assert not list(tmp_path.rglob("*.rows"))
+    assert "under 1 GB free" in capsys.readouterr().err
+
+
 def test_other_images_or_edited_code_miss_what_was_kept(tmp_path):
     Kept(first := TensorImages(PIXELS.clone()), tmp_path, "").load()
     assert torch.equal(Kept(TensorImages(255 - PIXELS), tmp_path, "").load(), 255 - PIXELS)

@@ -12,12 +12,14 @@ from ppoison.experiment.probing import METHODS
 from ppoison.models.backbones import Backbone, BackboneSpec
 from ppoison.models.probe import TARGETS
 from ppoison.store.cache import Cache
+from ppoison.store.hashing import digest
 from ppoison.store.rows import record_size, require_disk
 from ppoison.wiring.config import Config, section
 from ppoison.wiring.config.memo import remembered
 from ppoison.wiring.config.sources import folder
 
 KEYS = ("method", "backbones", "targets")  # the attacker's keys that are no part of its recipe
+_DTYPES = (torch.float32, torch.bfloat16)  # the device, which chooses, is not known yet
 
 
 def with_backbones(cfg: Config, plan: Plan) -> Plan:
@@ -30,7 +32,8 @@ def with_backbones(cfg: Config, plan: Plan) -> Plan:
     images = plan.attack.options["budget"] + len(plan.data.test.labels)
     for_each = sum(record_size(_width(cfg, spec)) for spec in specs)
     cache = folder(cfg, "cache")
-    held = sum(path.stat().st_size for path in cache.glob("outputs/*.rows"))
+    files = (cache / f"outputs/{digest(spec.key, str(dtype))}.rows" for spec in specs for dtype in _DTYPES)
+    held = sum(path.stat().st_size for path in files if path.exists())
     require_disk(cache, images * for_each - held, f"The features of {images:,} images")
     return replace(plan, method=method, backbones=specs, targets=targets)
 
