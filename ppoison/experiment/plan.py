@@ -12,7 +12,7 @@ from ppoison.data import Dataset, Images, Split
 from ppoison.defenses import Defense
 from ppoison.models import Learner, NetworkSpec, Recipe, Victim
 from ppoison.models.backbones import BackboneSpec
-from ppoison.models.callbacks import CallbackSpec, combined
+from ppoison.models.callbacks import CallbackSpec, ModulePart, combined
 from ppoison.part import Part
 from ppoison.recovery import NoRecovery, Recovery
 from ppoison.store.hashing import code_identity
@@ -41,7 +41,7 @@ class Role:
 
     def learner(self, usual: Part[Learner]) -> Part[Learner]:
         """The job's learner for this role, with `module` in it."""
-        return Part(combined(usual.target, self.module), usual.options) if self.module else usual
+        return ModulePart(combined(usual.target, self.module), usual.options) if self.module else usual
 
 
 def _own_bases(module: type[Learner]) -> list[type]:

@@ -1,5 +1,6 @@
 """A user's Lightning callbacks and LightningModules: which can work here, and what a cache key knows of them."""
 
+import inspect
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -7,7 +8,8 @@ from typing import Any
 from pytorch_lightning import Callback, callbacks
 
 from ppoison.errors import RuledOut, UserError
-from ppoison.models.learners import Learner
+from ppoison.models.learners import Learner, Victim
+from ppoison.part import Part
 
 __all__ = ["CallbackSpec"]
 
@@ -54,6 +56,18 @@ def check_callback(callback: object, *, others_log: bool) -> None:
         raise UserError(f"{name} would never run: a stage only trains, and never calls {hooks[0]}. Use on_train_*.")
 
 
+class ModulePart(Part[Learner]):
+    """A user's module, whose `__init__` may hand `**kwargs` on to its parent's."""
+
+    def takes(self, name: str) -> bool:
+        for each in (vars(each).get("__init__") for each in getattr(self.target, "__mro__", ())):
+            if each:
+                parameters = inspect.signature(each).parameters
+                if name in parameters or all(p.kind != p.VAR_KEYWORD for p in parameters.values()):
+                    return name in parameters
+        return False
+
+
 def combined(learner: Any, module: type[Learner]) -> type[Learner]:
     """The user's `module` as the role's `learner`, which a defense or a thief may have made a special one."""
     if issubclass(module, learner):
@@ -67,9 +81,10 @@ def combined(learner: Any, module: type[Learner]) -> type[Learner]:
     }
     for method, clash in clashes.items():
         if clash and _overrides(module, Learner, method):
+            where = " and name that in defense.training._target_" * issubclass(learner, Victim)
             raise RuledOut(
                 f"This job trains with {learner.__name__}, and the {method} of {module.__name__} does not fit into "
-                f"that. Subclass {learner.__name__} itself, or choose another defense or thief."
+                f"that. Subclass {learner.__name__} itself{where}, or choose another defense or thief."
             )
     return type(module.__name__, (learner, module), {"__module__": module.__module__})
 

@@ -79,6 +79,7 @@ class Detector(Learner):
         self.turns = turns
 
     def on_train_start(self) -> None:
+        super().on_train_start()
         self._foreign = self.turns().to(self.device)
 
     def loss(self, x: Tensor, targets: Tensor) -> Tensor:

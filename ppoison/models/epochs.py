@@ -56,6 +56,7 @@ class First(Callback):
     def on_train_batch_end(self, trainer: Trainer, learner: Any, outputs: Any, batch: Any, number: int) -> None:
         if (loss := outputs.get("loss") if isinstance(outputs, Mapping) else outputs) is not None:
             learner.count(loss * trainer.accumulate_grad_batches if trainer.accumulate_grad_batches > 1 else loss)
+        learner.finish_step()
 
     def on_train_epoch_end(self, trainer: Trainer, learner: Any) -> None:
         learner.finish_epoch()

@@ -60,6 +60,9 @@ class Learner(LightningModule):
         self._total += loss.detach()  # read once an epoch, so that no step waits for the device
         self._steps += 1
 
+    def finish_step(self) -> None:
+        """What must follow each step, even where a subclass overrides Lightning's hook."""
+
     def finish_epoch(self) -> None:
         """Record the epoch, or stop if it diverged."""
         loss = self.trainer.strategy.reduce(self._total / max(1, self._steps), reduce_op="mean")
@@ -130,7 +133,7 @@ class Surrogate(Learner):
         self, network: Network, recipe: Recipe, held_out: Split | None = None, target_acc: float = 1.0
     ) -> None:
         super().__init__(network, recipe)
-        self.held_out, self.target_acc = held_out, target_acc
+        self.held_out, self.target_acc, self._checked = held_out, target_acc, -1
 
     def facts(self) -> dict[str, float]:
         if self.held_out is None:
@@ -141,7 +144,11 @@ class Surrogate(Learner):
         return {"surrogate_acc": int(correct.sum()) / len(correct)}
 
     def on_train_batch_end(self, outputs: Any, batch: Any, batch_index: int) -> None:
-        if self.held_out is not None and is_check_step(self.global_step):
+        self.finish_step()
+
+    def finish_step(self) -> None:
+        if self.held_out is not None and self._checked != self.global_step and is_check_step(self.global_step):
+            self._checked = self.global_step
             reached = self.facts()["surrogate_acc"] >= self.target_acc
             self.trainer.should_stop = self.trainer.strategy.broadcast(reached)
 

@@ -141,3 +141,16 @@ def test_a_modules_figures_reach_the_curve_under_ddp(project):
     outcome = project.spawn(line, env={"PYTHONPATH": str(ROOT / "tests/support")})
     assert [(row["rank"], row["squared"]) for row in curve(outcome, "attacker")] == [(0.5, 0), (0.5, 1), (0.5, 4)]
     assert curve(outcome, "attacker")[-1]["test_acc"] == outcome.result["attacker_acc"]
+
+
+def test_a_module_that_passes_its_arguments_on_and_logs_each_step_still_stops_early(project):
+    line = "surrogate.init=early surrogate.epochs=20 until=defense"
+    plain, own = project.run(line), project.run(f"{line} surrogate.module=own_lightning.Passing")
+    assert own.built == ["surrogate"]
+    assert weights(own, "surrogate") == weights(plain, "surrogate")
+
+
+def test_a_module_or_callback_that_cannot_act_is_named(project):
+    assert "defense.training._target_" in project.refused("defense=dp_sgd victim.module=own_lightning.Private")
+    line = "+callbacks.zero._target_=own_lightning.Zeroing +callbacks.zero.stages=[surrogate] until=victim"
+    assert "callbacks.zero has no effect" in project.run(line).err

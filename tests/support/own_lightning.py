@@ -6,7 +6,7 @@ import torch
 import torch.nn.functional as F
 from pytorch_lightning import Callback
 
-from ppoison.models import Attacker, Surrogate, Victim
+from ppoison.models import Attacker, PrivateVictim, Surrogate, Victim
 
 
 class Counting(Attacker):
@@ -48,6 +48,20 @@ class LoggingVictim(Victim):
 class LoggingSurrogate(Surrogate):
     def on_train_epoch_end(self):
         self.log("two", 2.0)
+
+
+class Passing(Surrogate):
+    """It hands its arguments on unseen, and overrides the hook in which a surrogate would stop."""
+
+    def __init__(self, *args, **kwargs):
+        super().__init__(*args, **kwargs)
+
+    def on_train_batch_end(self, outputs, batch, batch_index):
+        self.log("three", 3.0)
+
+
+class Private(PrivateVictim):
+    pass
 
 
 class Zeroing(Callback):

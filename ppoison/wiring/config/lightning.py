@@ -11,7 +11,8 @@ from hydra.utils import instantiate
 from ppoison.errors import UserError, flag, last_line, one_of
 from ppoison.experiment.plan import Plan, Role
 from ppoison.models import Attacker, Detector, Learner, Misinformer, SelfTrainer, Surrogate, Victim
-from ppoison.models.callbacks import CallbackSpec, check_callback
+from ppoison.models.callbacks import CallbackSpec, ModulePart, check_callback
+from ppoison.models.defended_victims import OutlierExposedVictim, PrivateVictim
 from ppoison.part import Part
 from ppoison.runtime.console import say_once
 from ppoison.store.hashing import code_identity
@@ -39,6 +40,9 @@ def with_modules_and_callbacks(cfg: Config, plan: Plan) -> Plan:
             roles[name] = role
         elif role.module:
             say_once(f"{name}.module has no effect on a job that does not train the {name} with Lightning.")
+    used = {each.name for name in roles for each in callbacks[name]}
+    for name in dict.fromkeys(each.name for own in callbacks.values() for each in own if each.name not in used):
+        say_once(f"callbacks.{name} has no effect on a job that trains none of its stages with Lightning.")
     return replace(plan, **roles)
 
 
@@ -55,10 +59,14 @@ def _module(role: str, path: object) -> type[Learner] | None:
         ) from error
     if not (isinstance(module, type) and issubclass(module, _ROLES[role])):
         raise UserError(f"{role}.module must be {wanted}, which {path} is not. A network goes in {role}.arch.")
+    if issubclass(module, PrivateVictim | OutlierExposedVictim):
+        raise UserError(
+            f"{path} trains a defense's own victim. Name it in defense.training._target_, not victim.module."
+        )
     if module is _ROLES[role]:
         return None
     with section(f"{role}.module", {}):
-        Part(module).check(network=None, recipe=None, held_out=None, unlabelled=None, outliers=None, turns=None)
+        ModulePart(module).check(network=None, recipe=None, held_out=None, unlabelled=None, outliers=None, turns=None)
     return module
 
 
