@@ -112,7 +112,8 @@ def test_nothing_is_written_unless_it_is_the_jobs_model(project):
     folder = job(project, f"{NPZ} {SERVED}")
     assert "must end in" in refusal(folder, "api.txt")
     assert "It holds 1 jobs" in refusal(folder.parent)
-    assert "the victim's own file" in refusal(folder, "net.pt")
+    for own in ("net.pt", f"../{project.folder.name}/net.pt"):
+        assert "the victim's own file" in refusal(folder, own)
     result = json.loads((path := folder / "result.json").read_text())
     for change, message in [({"l1_test": 0.3}, "the job had 0.3000"), ({"defender_digest": "0"}, "not the networks")]:
         path.write_text(json.dumps(result | change))

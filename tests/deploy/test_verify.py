@@ -73,6 +73,7 @@ def verified(case, suspect, *more, images="exhibits.npz", defended=None):
 
 def test_the_manuals_three_commands_prove_a_theft(case):
     assert case.proof["p_value"] < 1e-6
+    assert (case.folder / "defended.pt").stat().st_mode & 0o777 == 0o600
     assert case.proof["score"] > 4.75
     assert case.proof["images_fixed"]
     assert "carries your mark" in case.said

@@ -13,6 +13,7 @@ from ppoison.data.images import to_float
 from ppoison.defenses import AccountDefense, DefendedModel, Defense, NoDefense, Secret
 from ppoison.deploy import bundle, checking, graphs, marks
 from ppoison.errors import UserError, last_line, some
+from ppoison.models.model_files import files_of
 from ppoison.reporting.verdict_words import name
 from ppoison.store.hashing import digest
 from ppoison.store.storage import Entry
@@ -20,6 +21,7 @@ from ppoison.wiring.jobs.reopen import Finished, reopened
 
 SUFFIXES = (".pt2", ".onnx", ".pt")
 
+_PRIVATE = 0o600  # for a file that holds a mark's key
 _NO_IMAGES = "--images is for the .pt file of a defense that leaves a mark. Drop it."
 
 
@@ -49,7 +51,7 @@ def run(
         raise UserError(f"--out must end in .pt2 or .onnx{', or .pt for ppoison.load_defended' * (not copy)}.")
     with reopened(folder.absolute()) as job:
         victim = job.defender.victim.network
-        if out == (job.plan.victim_checkpoint or Path()).absolute():
+        if (own := job.plan.victim_checkpoint) and out.exists() and any(map(out.samefile, files_of(own))):
             raise UserError(f"--out {out} is the victim's own file. Choose another name.")
         model = (
             DefendedModel(job.copy().network, NoDefense())
@@ -79,6 +81,8 @@ def run(
             with tempfile.TemporaryDirectory(prefix=".export-", dir=out.parent, ignore_cleanup_errors=True) as staging:
                 exported = _written(job, model, Path(staging, out.name), mark)
                 figures = checking.check(exported, _before_alarms(model), victim, test, seed, expected, hold=exact)
+                if getattr(model.defense, "marks", False):
+                    Path(staging, out.name).chmod(_PRIVATE)
                 Path(staging, out.name).replace(out)
         except OSError as error:
             raise UserError(
@@ -152,6 +156,8 @@ def _renew(old: Path, out: Path, shared: Secret | None, images: Sequence[Path], 
     elif images:
         raise UserError(_NO_IMAGES)
     bundle.write(out, entry, shared or Secret.fresh())
+    if entry.get("mark"):
+        out.chmod(_PRIVATE)
     print(f"Wrote {out}: the model of {old}, with {'the shared' if shared else 'a fresh'} secret. Keep it private.")
     if entry.get("mark"):
         print(marks.announcement(bundle.read(out), out))
