@@ -130,6 +130,14 @@ def test_a_running_job_keeps_its_folder_and_each_job_has_one_place(tmp_path):
     assert {path.name for path in tmp_path.glob("[!.]*")} == {"job-a", "job-b", "job.json", "result.json", "notes.txt"}
 
 
+def test_a_repeat_that_fails_its_checks_keeps_the_result(project):
+    project.run("defense=none hydra.run.dir=kept")
+    before = Path("kept/result.json").read_text()
+    project.run("defense=none hydra.run.dir=kept logger=wandb logger.mode=online", ok=False)
+    assert Path("kept/result.json").read_text() == before
+    assert Path("kept/curves/attacker.csv").exists()
+
+
 def test_a_users_own_config_and_an_audits_verdict_are_not_overwritten(project):
     Path("config.yaml").write_text("mine: true")
     assert "that no job wrote" in project.refused("hydra.run.dir=.")
@@ -160,6 +168,9 @@ def test_a_job_is_repeated_from_its_folder_as_the_manual_says(project):
     assert "Warning: Nothing" not in again.err
     assert again.result == json.loads(Path("first/result.json").read_text())
     assert "attacker" in again.built
+    assert "no other key follows" not in again.err
+    keys = ["dataset.mean=0.5", "until=victim", "hydra.run.dir=other"]
+    assert "no other key follows dataset.mean" in call(lambda: run.cli.main(run.task), [*words, *keys]).err
     assert "give its folder as --config-path" in call(lambda: run.cli.main(run.task), ["--config-dir", "first"]).err
 
 

@@ -47,6 +47,22 @@ def launch_settings(config: DictConfig, *, multirun: bool) -> Iterator[str]:
             yield f"{key} has no effect, since this is no sweep. {remedy}"
 
 
+def frozen_links(config: DictConfig) -> Iterator[str]:
+    """The same for a key that others usually follow, since a saved config holds their values in place of the links."""
+    main = next((each for each in config.hydra.runtime.config_sources if each.provider == "main"), None)
+    name = f"{config.hydra.job.config_name}".removesuffix(".yaml")
+    if not (main and yaml_files.is_saved_config(Path(main.path, f"{name}.yaml"))):
+        return
+    texts = " ".join(path.read_text(encoding="utf-8") for path in CONF.glob("*/*.yaml"))
+    for override in cast(list[str], OmegaConf.to_container(config.hydra.overrides.task)):
+        key = override.partition("=")[0].lstrip("+")
+        if re.search(rf"\$\{{(oc\.select:)?{re.escape(key)}[,}}\[]", texts):
+            yield (
+                f"In a saved config, no other key follows {key}. Set those that should too, or repeat the job by the "
+                "overrides in its job.json."
+            )
+
+
 def shadowed_files(config: DictConfig) -> Iterator[str]:
     """The same for a user's file with a built-in one's name, since Hydra takes the first that it finds."""
     primary = f"{config.hydra.job.config_name}".removesuffix(".yaml")

@@ -22,7 +22,7 @@ from ppoison.tracking import RunInfo, Tracker
 from ppoison.tracking.base import tolerated
 from ppoison.wiring import LAUNCH
 from ppoison.wiring.config import Config, describe, for_tracking, planning, resolve
-from ppoison.wiring.launch import placement
+from ppoison.wiring.launch import folders, placement
 from ppoison.wiring.launch.record import job_folder, recorded
 
 _SMALLER = "Lower dataset.size, attack.budget or the size of the networks, or free the device."
@@ -86,4 +86,6 @@ def job(composed: DictConfig, job_type: str) -> Iterator[tuple[Config, Plan, Fit
             part, outputs = str(hydra.job.num) if multirun else None, planning.folder(cfg, "outputs")
             info = RunInfo(describe.run_name(cfg), group, job_type, config, job_folder(), outputs, part)
             with tracker.open(info), naming_the_remedy("asking or scoring", _SMALLER):
+                if training.team.leads:
+                    folders.begin(job_folder())
                 yield cfg, plan, Fitter(cache, training, tracker)

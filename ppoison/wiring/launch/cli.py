@@ -94,7 +94,7 @@ class Checks(Callback):
             from ppoison.wiring.launch import folders, record
 
             if not record.rank():
-                _warn([*notices, *unused.stray_keys(config, self.command)])
+                _warn([*notices, *unused.frozen_links(config), *unused.stray_keys(config, self.command)])
             if self.command == "audit":
                 audit = folders.identity(cast(Config, OmegaConf.to_container(config)))
                 with hydra_internals.as_the_current_job(config):
@@ -106,6 +106,7 @@ class Checks(Callback):
 
         with _exiting():
             _warn([*unused.shadowed_files(config), *unused.launch_settings(config, multirun=True)])
+            _warn(unused.frozen_links(config))
             folders.keep_verdict(folder := Path(config.hydra.sweep.dir).absolute(), "hydra.sweep.dir")
             total = preflight.check_sweep(config, self.command)
         os.environ[SWEEP] = str(folder)

@@ -22,7 +22,8 @@ from ppoison.wiring.launch.placement import WHERE
 
 _RESULTS = ("result.json", "price.json", "analysis.json")
 _PICTURES = ("white_box.png", "black_box.png")
-_FILES = (*_RESULTS, "config.yaml", "versions.json", "samples.csv", "curves/*.csv", *_PICTURES, "job.json")
+_OUTPUTS = (*_RESULTS, "samples.csv", "curves/*.csv", *_PICTURES)
+_FILES = (*_OUTPUTS, "config.yaml", "versions.json", "job.json")
 _CIRCUMSTANCES = ("hydra", "data", "logger", "threads", "compile", "preflight", "report", "objective")
 _QUEUED = ".queued"  # in a sweep's folder: the records of the jobs that cannot wait in their own
 
@@ -35,7 +36,7 @@ def identity(cfg: Config) -> str:
 
 @contextmanager
 def claimed(named: Path, mine: Config) -> Iterator[Path]:
-    """The folder of the job whose record is `mine`, cleared of what an earlier attempt wrote."""
+    """The folder of the job whose record is `mine`. What an earlier attempt of it wrote stays until `begin`."""
     own = _inner(named, mine["id"])
     with ExitStack() as stack:
         try:
@@ -48,11 +49,18 @@ def claimed(named: Path, mine: Config) -> Iterator[Path]:
                 folder = named
                 if not same:
                     _make_room(named, theirs)
-                _clear(named)
-            _clear(own)
+                    _clear(named)
+                for path in _files(own) if (own / "job.json").exists() else ():
+                    os.renames(path, named / path.relative_to(own))
         except OSError as error:
             raise cannot_write(named, error) from error
         yield folder
+
+
+def begin(folder: Path) -> None:
+    """Drop an earlier attempt's outputs, now that this one has passed its checks."""
+    for path in _files(folder, _OUTPUTS):
+        path.unlink(missing_ok=True)
 
 
 def find(named: Path, job: str) -> Path:
@@ -121,13 +129,10 @@ def _clear(folder: Path) -> None:
     if (folder / "job.json").exists():
         for path in _files(folder):
             path.unlink(missing_ok=True)
-        for empty in (folder / "curves", folder) if folder.name.startswith("job-") else ():
-            with suppress(OSError):
-                empty.rmdir()
 
 
-def _files(folder: Path) -> list[Path]:
-    return [path for pattern in _FILES for path in folder.glob(pattern)]
+def _files(folder: Path, patterns: tuple[str, ...] = _FILES) -> list[Path]:
+    return [path for pattern in patterns for path in folder.glob(pattern)]
 
 
 def _record(folder: Path) -> Config:
