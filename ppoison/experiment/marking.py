@@ -42,7 +42,8 @@ def features(plan: Plan, victim: nn.Module, download: bool = True) -> str | Back
     if name in ("auto", "victim"):
         try:
             with torch.no_grad():
-                width = OwnFeatures(victim)(torch.zeros(2, *shape, device=device_of(victim))).shape[1]
+                blanks = (torch.zeros(count, *shape, device=device_of(victim)) for count in (2, 3))
+                width = min(OwnFeatures(victim)(x).shape[1] for x in blanks)  # a fixed batch size passes at only one
             lack = f"The victim has only {width} features." if width < _LEAST_FEATURES and name == "auto" else None
         except UserError as error:
             lack = str(error)

@@ -81,13 +81,18 @@ class _WithFeatures(nn.Module):
     def __init__(self, victim: nn.Module) -> None:
         super().__init__()
         self.victim = victim
+        self.shows: bool | None = None
 
     def forward(self, x: Tensor) -> Tensor:
+        if self.shows is None:  # for all batches alike, though a model of a fixed batch size shows them at that size
+            self.shows = all(self._run(x[[0] * count])[1] is not None for count in (2, 3))
+        logits, features = self._run(x)
+        return torch.cat([logits, features], 1) if self.shows and features is not None else logits
+
+    def _run(self, x: Tensor) -> tuple[Tensor, Tensor | None]:
         with LastLinear() as seen:
             logits = self.victim(x).float()
-        if seen.input is None or len(seen.input) != len(x):
-            return logits
-        return torch.cat([logits, seen.input.flatten(1).float()], 1)
+        return logits, None if seen.input is None or len(seen.input) != len(x) else seen.input.flatten(1).float()
 
 
 def in_pieces(network: nn.Module, x: Tensor) -> Tensor:
