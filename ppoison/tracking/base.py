@@ -47,6 +47,7 @@ class RunInfo:
 class Tracker:
     """A subclass writes `open` and the methods that start with `write`."""
 
+    offline_run: Path | None = field(default=None, init=False, repr=False, compare=False)  # its folder, once open
     _written: Counter[str] = field(default_factory=Counter, init=False, repr=False)
     _last: dict[str, Row] = field(default_factory=dict, init=False, repr=False)
 

@@ -125,6 +125,7 @@ class WandbTracker(Tracker):
         (run := Run()).play(("start", self._arguments | {"mode": mode}))
         self._local = run
         if mode == "offline":
+            self.offline_run = Path(run.run.dir).parent
             runs = shlex.quote(str(self._folder / "wandb"))
             say_once(f"W&B is offline. To upload the runs: wandb login && wandb sync {runs}/offline-run-*")
 

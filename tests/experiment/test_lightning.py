@@ -2,6 +2,7 @@
 
 import csv
 import json
+from pathlib import Path
 
 import pytest
 import torch
@@ -35,7 +36,9 @@ def test_a_module_that_logs_trains_the_same_copy_and_its_figures_reach_the_curve
     assert "attacker.module" in own.result and "attacker.module" not in plain.result
 
     logged = project.run(f"{THREE} attacker.module=own_lightning.Counting logger=wandb")
-    summary = json.loads(inspect_run(next(logged.folder.rglob("run-*.wandb")), "--summary"))
+    summary = json.loads(
+        inspect_run(next(Path(logged.read("job.json")[0]["wandb_run"]).glob("run-*.wandb")), "--summary")
+    )
     assert '"attacker/squared": 4' in json.dumps(summary)
     assert "attacker/fidelity" in json.dumps(summary)
 

@@ -11,7 +11,8 @@ from composing import check
 from harness import ROOT
 from hydra.core.global_hydra import GlobalHydra
 from hydra.types import RunMode
-from layouts import populate
+from layouts import pixels, populate, write
+from PIL import Image
 
 from ppoison.wiring.launch import preflight
 
@@ -33,6 +34,8 @@ def commands(page, name="run"):
 def follow_the_guide(folder):
     """Save each sample that starts with its file's name."""
     populate(folder / "flowers", count=6)
+    for number in range(100):
+        write(folder / f"photos/{number}.png", Image.fromarray(pixels(10_000 + number, (12, 12, 3))))
     for block in blocks("docs/extending.md", "(?:python|yaml)"):
         name, _, content = block.partition("\n")
         (path := folder / name.removeprefix("# ")).parent.mkdir(parents=True, exist_ok=True)

@@ -42,6 +42,8 @@ def run(composed: DictConfig) -> Config:
             fitter.tracker.write_summary(result)
         cached = [stage for stage, event in fitter.cache.events.items() if not event["built"]]
         print(f"{describe.run_name(cfg)}: {describe.outcome(result, cached)}", flush=True)
+        if OmegaConf.is_missing(HydraConfig.get().job, "num"):  # a sweep names its report
+            console.say(f"Its folder is {job_folder()}")
         return result
 
 
@@ -88,4 +90,6 @@ def job(composed: DictConfig, job_type: str) -> Iterator[tuple[Config, Plan, Fit
             with tracker.open(info), naming_the_remedy("asking or scoring", _SMALLER):
                 if training.team.leads:
                     folders.begin(job_folder())
+                if tracker.offline_run:
+                    record["wandb_run"] = str(tracker.offline_run)
                 yield cfg, plan, Fitter(cache, training, tracker)
