@@ -14,6 +14,7 @@ from ppoison.data import TensorImages, TransferSet
 from ppoison.data.images import to_uint8
 from ppoison.errors import whole
 from ppoison.store.hashing import generator
+from ppoison.store.recent import recently
 
 _SIDE, _BATCH = 64, 50
 _LEAVES = 12
@@ -42,7 +43,8 @@ class Shapes(Attack):
     def run(self, api: BlackBox, thief: Thief) -> TransferSet:
         # Every repeat and every budget draws from the same paintings, so that their features are shared.
         count, rng = min(self.image_count, self.count), generator("shapes")
-        painted = torch.cat([to_uint8(_leaves(rng)) for _ in range(0, round(_SPARE * count), _BATCH)])
+        batches = range(0, round(_SPARE * count), _BATCH)
+        painted = recently(f"shapes {len(batches)}", lambda: torch.cat([to_uint8(_leaves(rng)) for _ in batches]))
         images = TensorImages(painted).fit(thief.pool.shape).sample(count, thief.seed, "shapes")
         if thief.watched and not self.subversions:
             return ask_warily(api, images)

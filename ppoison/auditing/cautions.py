@@ -64,7 +64,7 @@ def _small_test_set(found: Findings) -> Iterator[str]:
         )
     if 0 < found.options.max_accuracy_loss / 100 * size < 5:
         limit = found.options.max_accuracy_loss
-        yield f"With {size} test images, honest users' loss cannot be measured to the {limit:g} points that it may be."
+        yield f"With {size} test images, honest users' loss cannot be measured as finely as its limit, {limit:g}%."
 
 
 def _unused_openings(found: Findings) -> Iterator[str]:

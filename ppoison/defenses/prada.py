@@ -9,9 +9,13 @@ from torch import Tensor
 
 from ppoison.defenses.accounts import AccountDefense
 from ppoison.defenses.ledger import Memory
-from ppoison.errors import UserError, number
+from ppoison.errors import RuledOut, number
 
-_FIRST, _EVERY = 100, 10  # the test runs from this many distances on, after every so many
+FIRST, _EVERY = 100, 10  # the test runs from this many distances on, after every so many
+TOO_FEW = (
+    f"PRADA needs over {FIRST} held-out images to set delta, and holds out a fifth of the training images. Give more, "
+    "or set defense.delta."
+)
 _WINDOW, _KEPT, _SIDE = 1000, 128, 32  # bounds on an account's memory: distances, images a class, and their size
 # Royston's (1992) corrections to the two outermost weights, as polynomials in 1/√n.
 _OUTERMOST = (
@@ -39,7 +43,7 @@ class PRADA(AccountDefense):
             return
         super().calibrate(held_out, labels, accounts, queries)
         if not self.reference["threshold"]:
-            raise UserError(f"PRADA needs over {_FIRST} held-out images to set delta. Give more, or set defense.delta.")
+            raise RuledOut(TOO_FEW)
 
     def evidence(self, x: Tensor, y: Tensor) -> Tensor:
         """The top class, and the pixels as whole numbers, between which distances are exact."""
@@ -57,7 +61,7 @@ class PRADA(AccountDefense):
         counts = memory.get("count", 0) + torch.arange(1, len(rows) + 1)
         memory |= {"distances": known[-_WINDOW:].clone(), "count": memory.get("count", 0) + len(rows)}
         suspicion = torch.zeros_like(distances)
-        if (due := (counts >= _FIRST) & (counts % _EVERY == 0)).any():
+        if (due := (counts >= FIRST) & (counts % _EVERY == 0)).any():
             windows = F.pad(known, (_WINDOW - 1, 0), value=math.nan).unfold(0, _WINDOW, 1)[-len(rows) :][due]
             deviations = windows - windows.nanmean(1, keepdim=True)
             outliers = deviations**2 > 9 * (deviations**2).nanmean(1, keepdim=True)

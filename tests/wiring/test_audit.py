@@ -35,6 +35,16 @@ def test_a_gate_that_refuses_resampled_images_is_rejected_for_its_cost(project):
     assert run["summary"]["seeds/defense"] == verdict["recommendation"]["seeds"]["defense"] != "gate"
 
 
+@pytest.mark.parametrize(("sizes", "priced"), [("", False), ("dataset.train_limit=700 honest.queries=50", True)])
+def test_a_defense_that_the_data_rule_out_is_skipped_whether_that_shows_early_or_late(project, sizes, priced):
+    line = f"audit.defenses=[prada] audit.thieves=[labels] audit.budgets=[100] victim.epochs=1 {sizes}"
+    outcome = project.run(f"{line} attacker.epoch_steps=1 audit.seeds=1", command="audit")
+    (verdict,) = outcome.read("verdict.json")
+    assert "prada is skipped: PRADA needs over 100" in " ".join(verdict["skipped"])
+    assert verdict["recommendation"]["foreign"]["defense"] in ("none", "argmax")
+    assert any("prada" in job["name"] for job in outcome.read("job.json")) == priced
+
+
 def test_an_onnx_model_goes_from_audit_to_export_and_a_second_audit_trains_nothing(project):
     bars.lay_out(project.folder, train=False)
     line = (

@@ -6,9 +6,9 @@ from torch import nn
 
 from ppoison.api import HOLDS
 from ppoison.attacks import Attack, Knockoff
-from ppoison.defenses import Defense, NoDefense
+from ppoison.defenses import Defense, NoDefense, prada
 from ppoison.errors import RuledOut, UserError, flag, number, one_of, whole
-from ppoison.experiment import STOPS, marking
+from ppoison.experiment import STOPS, calibration, marking
 from ppoison.experiment.plan import Plan
 from ppoison.experiment.surrogates import INITS, NEED_TRAINING_IMAGES
 from ppoison.models import Learner, Victim
@@ -162,6 +162,9 @@ def _check_training_images(cfg: Config, plan: Plan) -> None:
     learns = plan.defense.takes("surrogate") and plan.surrogate_init in NEED_TRAINING_IMAGES
     if (learns and not counts.any()) or (plan.watches_accounts and counts.min() < 2):
         raise RuledOut(f"defense={cfg['defense']['name']} learns from training images of every class. Add some.")
+    calibrates = plan.defense.target is prada.PRADA and plan.defense.options.get("delta") is None
+    if calibrates and len(calibration.split_training(plan).test.labels) <= prada.FIRST:
+        raise RuledOut(prada.TOO_FEW)
 
 
 def _check_mark(cfg: Config, plan: Plan) -> None:

@@ -38,11 +38,14 @@ def run(composed: DictConfig) -> None:
         field, plan = audit_roster.survey(cfg, given["task"], jobs.master)
         console.say(f"Auditing {len(field.settings)} settings with {len(field.thieves)} thieves, in {folder}")
         found = Findings(field.options, field.thieves, loners=field.loners)
+        numbers: dict[Setting, int] = {}  # of the jobs that priced them
 
         def price(purpose: str, settings: Sequence[Setting]) -> list[Result | None]:
+            numbers.update((setting, number) for number, setting in enumerate(settings, jobs.count))
             prices = jobs.run(purpose, [field.pricing(each) for each in settings], "price.json")
             if not all(each for setting, each in zip(settings, prices, strict=True) if setting in _YARDSTICKS):
-                raise UserError(f"The audit cannot go on without its yardsticks. {jobs.errors[0]}")
+                why = [*jobs.errors, *jobs.ruled_out.values()][0]
+                raise UserError(f"The audit cannot go on without its yardsticks. {why}")
             return prices
 
         def steal(purpose: str, trials: Sequence[Trial]) -> list[Result | None]:
@@ -51,6 +54,10 @@ def run(composed: DictConfig) -> None:
         # The victim comes first and alone, so that no job holds a device while it waits for it.
         (found.prices[UNDEFENDED],) = price("the victim", [UNDEFENDED])
         search.price(found, [each for each in field.settings if each != UNDEFENDED], field.dear, price)
+        for setting, number in numbers.items():
+            if number in jobs.ruled_out:
+                del found.prices[setting]
+                field.skip(str(setting), jobs.ruled_out[number])
         search.search(found, steal, scouts=not field.named)
         content = _content(cfg, plan, found, field) | {"rounds": jobs.rounds}
         made = verdict_page.write(content, folder)

@@ -47,6 +47,7 @@ class Jobs:
         self.launcher = hydra_internals.launcher(self.master, cli.run_job)
         self.folder, self.count, self.rounds = folder, 0, 0
         self.errors: list[str] = []
+        self.ruled_out: dict[int, str] = {}  # by job: why a setting cannot work with this victim, which is no error
         self._worker: ProcessPoolExecutor | None = None
         # These launchers would run the jobs in the audit's own process. A program that calls `main` may rely on that.
         node, main = self.master.hydra.launcher, getattr(sys.modules["__main__"].__spec__, "name", None)
@@ -126,7 +127,10 @@ class Jobs:
         job, record = self.folder / str(number), self._record(number)
         if record.get("status") == "finished" and (job / name).exists():
             return json.loads((job / name).read_bytes()) | {"job": str(job)}
-        self.errors.append(f"{record.get('name', job)}: {record.get('error', 'it left no record')}")
+        if record.get("ruled_out") and name == "price.json":
+            self.ruled_out[number] = record["error"]
+        else:
+            self.errors.append(f"{record.get('name', job)}: {record.get('error', 'it left no record')}")
         return None
 
 

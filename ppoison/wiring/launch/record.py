@@ -17,7 +17,7 @@ from hydra.core.hydra_config import HydraConfig
 from omegaconf import OmegaConf, read_write
 
 from ppoison import __version__
-from ppoison.errors import UserError
+from ppoison.errors import RuledOut, UserError
 from ppoison.runtime import console, slurm
 from ppoison.store.files import atomic, write_json
 from ppoison.store.hashing import digest
@@ -102,10 +102,10 @@ def _kept(cfg: Config, record: dict[str, Any], named: Path, multirun: bool) -> I
         ended.set()
 
 
-def _failure(error: BaseException) -> dict[str, str]:
+def _failure(error: BaseException) -> dict[str, Any]:
     status = "failed" if isinstance(error, Exception) else "interrupted"
     if isinstance(error, UserError):
-        return {"status": status, "error": str(error)}
+        return {"status": status, "error": str(error), "ruled_out": isinstance(error, RuledOut)}
     # Hydra shows only the first traceback of a sweep's.
     return {"status": status, "error": f"{type(error).__name__}: {error}", "traceback": traceback.format_exc()}
 
