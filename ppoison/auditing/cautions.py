@@ -60,7 +60,7 @@ def _small_test_set(found: Findings) -> Iterator[str]:
         yield (
             f"The test set is too small for some of the gaps: on {size:,} images, a gap of up to {100 * hidden:.1f} "
             "points can come from it alone, and counts as no gain. Four times the images would halve that: give "
-            "more, or raise dataset.test_share."
+            "more or, if ppoison splits your images, raise dataset.test_share."
         )
     if 0 < found.options.max_accuracy_loss / 100 * size < 5:
         limit = found.options.max_accuracy_loss

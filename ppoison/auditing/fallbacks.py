@@ -37,9 +37,9 @@ def proof(found: Findings, mark: Setting, level: str) -> tuple[float, float] | N
 
 def escapes(found: Findings, mark: Setting, level: str) -> list[tuple[Score, float]]:
     """Copies that cannot be proved, with their p-values: one from labels alone, and the best from fewer queries."""
-    cheaper = [each for each in found.scores(mark, level) if each.budget]
+    cheaper = [each for each in found.scores(mark, level) if each.budget and found.is_copy(each)]
     unproved = (
-        [(each, p_value) for each in scores if found.is_copy(each) and (p_value := _weakest([each])[0]) > PROVED]
+        [(each, p_value) for each in scores if (p_value := _weakest([each])[0]) > PROVED]
         for scores in (_from_labels(found, mark, level), cheaper)
     )
     return [each[0] for each in unproved if each]

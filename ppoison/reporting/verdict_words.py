@@ -15,6 +15,7 @@ _UNDERSTATES = (
     "This verdict understates the risk. No thief started from a public pretrained network, as nearly every real one "
     "would, and on photographs that adds tens of points to a copy. Run the audit again with audit.backbones."
 )
+_NEEDS = ", which takes p ≤ 1e-06"
 _NAMES = {"none": "no defense", "argmax": "labels only", "top1": "the top class with its probability"}
 _SETS = {
     "test": "the test images",
@@ -87,7 +88,7 @@ def summary_lines(table: Table) -> list[str]:
     return [
         f"{who}: {plain} with no defense"
         + ("" if setting == _NAMES["none"] else f"; {defended} with {setting}")
-        + ("; none if it makes its own labels." if alone == "a copy" else ".")
+        + ("; 0 if it makes its own labels." if alone == "a copy" else ".")
         for who, plain, defended, setting, alone in table.rows
         if plain
     ]
@@ -106,6 +107,8 @@ def advice(verdict: Verdict, level: str) -> tuple[str, str]:
     why = [f"With no defense, the thief's model is right {plain} of the time; with labels only, {labels}."]
     if (sent := chosen["most_queries"]) and sent < verdict["budget"]:
         why.append(f"It had images for {sent:,} queries only, and more would raise that.")
+    elif level == "foreign" and verdict["budgets"] and not chosen["queries_to_copy_undefended"]:
+        why.append("That is not yet a copy, but more queries may make one: audit again with more of them.")
     alone, marks = chosen["without_api"], chosen["status"] == "marks"
     if alone:
         means = "it prints itself" if alone["thief"].startswith("alone_printed") else "it labels itself"
@@ -269,10 +272,10 @@ def _without_a_defense(rows: Mapping[str, Row], futile: bool) -> tuple[str, str]
         return "No defense of the API can help.", "All that the API saves it is the labelling."
     tried = [name(row) for row in rows.values() if row["status"] in ("broken", "beaten", "undecided")]
     costly = sum(row["status"] == "too costly" and row["worst_acc"] is None for row in rows.values())
-    over = f" {costly} more {'was' if costly == 1 else 'were'} over your limits, and met no thief." if costly else ""
+    over = f" {costly} more cost honest users too much to be tried." if costly else ""
     if not tried:
-        return "Labels only was not shown to help.", "No other defense within your limits was tried." + over
-    return "No defense that was tried was shown to help.", f"Those within your limits were {some(tried, 4)}.{over}"
+        return "Labels only was not shown to help.", "No other defense was tried." + over
+    return "No defense that was tried was shown to help.", f"They were {some(tried, 4)}.{over}"
 
 
 def _with_confidences(verdict: Verdict, chosen: Row, rows: Mapping[str, Row]) -> list[str]:
@@ -301,9 +304,11 @@ def _proof(row: Row | None, labels: Row) -> list[str]:
     by_labels = any(each["budget"] is None for each in row["escapes"])
     if not row["proved"]:
         if by_labels:
-            return [f"Behind {name(row)}, a copy {ways[0]} could not be proved, so the mark is no remedy."]
-        return [f"{found} could not be proved to be a copy ({p_value})."]
-    over = " That setting is over your limits, so it is not advised." * (row["status"] == "too costly")
+            return [f"Behind {name(row)}, a copy {ways[0]} could not be proved{_NEEDS}, so the mark is no remedy."]
+        return [f"{found} could not be proved to be a copy ({p_value}){_NEEDS}."]
+    over = " That setting is over the limits on honest users' cost, so it is not advised." * (
+        row["status"] == "too costly"
+    )
     said = [f"{found} can be proved to be a copy ({p_value}). {_cost(row)}{over}"]
     if ways:
         said.append(f"But a copy {', or '.join(ways)} could not be proved.")

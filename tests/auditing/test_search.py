@@ -168,7 +168,7 @@ def test_no_defense_is_advised_against_a_thief_who_does_as_well_without_the_api(
     assert (advice(found)["seeds"][0], advice(found)["plenty"][0]) == ("mine", advised)
     assert ("of the API can help" in words.advice(content(found), "plenty")[0]) == (advised == "none")
     lines = words.summary_lines(words.summary(content(found)))
-    assert ["none if it makes its own labels" in each for each in lines] == [False] * 3 + [advised == "none"]
+    assert ["0 if it makes its own labels" in each for each in lines] == [False] * 3 + [advised == "none"]
 
 
 def test_the_best_setting_with_confidences_is_named_once_every_thief_has_met_it():
@@ -251,7 +251,7 @@ def test_a_mark_over_the_limit_is_tested_and_priced_but_cannot_sway_the_advice(f
     assert advice(found) == advice(audit({}, None))
     said = "(97.0%) can be proved to be a copy (p = 1e-09). It costs honest users up to 1.3 points"
     why = words.advice(content(found), "foreign")[1]
-    assert (said in why, "is over your limits" in why) == (not fails, not fails)
+    assert (said in why, "is over the limits" in why) == (not fails, not fails)
 
 
 @pytest.mark.parametrize(

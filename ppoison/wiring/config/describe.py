@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
+from ppoison.auditing.fallbacks import PROVED
 from ppoison.data import Images, Split
 from ppoison.experiment.plan import HonestUsers, Plan, Role
 from ppoison.models import Victim, recipe
@@ -48,7 +49,8 @@ def outcome(result: Config, cached: Sequence[str]) -> str:
     if result.get("alarm_query"):
         words.append(f"alarm at query {result['alarm_query']}")
     if "proof_score" in result:
-        words.append(f"mark's score {result['proof_score']:.1f} (p = {result['proof_p_value']:.1g})")
+        outcome = "proved" if result["proof_p_value"] <= PROVED else "no proof"
+        words.append(f"mark's score {result['proof_score']:.1f} (p = {result['proof_p_value']:.1g}, {outcome})")
     return ", ".join(words) + (f" (cached: {', '.join(cached)})" if cached else "")
 
 

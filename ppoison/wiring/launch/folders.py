@@ -88,7 +88,9 @@ def dequeue(sweep: Path, number: object) -> None:
 def keep_verdict(folder: Path, key: str, audit: str | None = None) -> None:
     """A verdict names its jobs by their folders, so only the audit that wrote it may run there again."""
     mark = folder / ".audit.json"
-    if (folder / "report/verdict.json").exists() and (not audit or _read(mark).get("id", audit) != audit):
+    advice = _read(verdict := folder / "report/verdict.json").get("recommendation", {}).values()
+    void = bool(advice) and all(each.get("failed") for each in advice)  # it asks for the command to be changed
+    if verdict.exists() and (not audit or not (void or _read(mark).get("id", audit) == audit)):
         raise UserError(
             f"{folder} holds the verdict of another command. Choose another {key}; what is cached is still used."
         )
