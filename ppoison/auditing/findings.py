@@ -68,7 +68,6 @@ class Thief:
             "probabilities": not price["defense_gives_labels"],
             "randomness": price["defense_random"],
             "accounts": price["defense_watches_accounts"],
-            "decoys": price["defense_watches_accounts"] or price["defense_retrains"],
         }
         return self.needs is None or has[self.needs]
 

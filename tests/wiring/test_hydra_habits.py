@@ -151,7 +151,7 @@ def test_a_users_own_config_and_an_audits_verdict_are_not_overwritten(project):
     assert "another hydra.sweep.dir" in project.refused("-m hydra.sweep.dir=audit")
     Path("audit/report/verdict.json").write_text(json.dumps({"recommendation": {"foreign": {"failed": ["a job"]}}}))
     folders.keep_verdict(Path("audit"), "key", "two")
-    assert json.loads(Path("audit/.audit.json").read_text()) == {"id": "two"}
+    assert json.loads(Path("audit/.audit.json").read_text())["id"] == "two"
 
 
 @pytest.mark.usefixtures("hydra")

@@ -128,8 +128,7 @@ class Field:
                 raise
             raise UserError(f"{error}\nWith audit.backbones=[] the audit runs, but understates the risk.") from error
         habits = {key: flag(f"thief.{key}", node.get(key, False)) for key in ("opens", "skip_if_alarmed")}
-        needs = node.get("needs") or ("decoys" if node.get("needs_decoys") else None)
-        thief = Thief(name, node["holds"], node.get("order", Thief.order), needs, family, **habits)
+        thief = Thief(name, node["holds"], node.get("order", Thief.order), node.get("needs"), family, **habits)
         (self.loners if node.get("alone") else self.thieves).append(thief)
 
 
