@@ -59,8 +59,7 @@ def _next(found: Findings, level: str, tried: Sequence[Setting]) -> Setting | No
 
 
 def _behind(found: Findings, level: str, setting: Setting, best: Setting) -> bool:
-    own, other = found.scores(setting, level)[0], found.scores(best, level)[0]
-    return own.mean - other.mean > noise(own, other)
+    return found.behind(found.scores(setting, level)[0], found.scores(best, level)[0], level)
 
 
 def _leads(found: Findings, level: str, one: Setting, other: Setting) -> bool:
@@ -72,7 +71,7 @@ def _wins(
     found: Findings, level: str, one: Setting, other: Setting, also: list[Trial]
 ) -> Generator[list[Trial], None, bool]:
     """Whether `one` has the lower worst case. Only repeats after the first count toward the lead."""
-    if not (_leads(found, level, one, other) and (high := found.worst(other, level))):
+    if found.futile(level, other) or not (_leads(found, level, one, other) and (high := found.worst(other, level))):
         return False
     looks = [max(1, times * found.options.seeds - 1) for times in (1, 2, 4)]
     for count in looks:

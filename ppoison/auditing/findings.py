@@ -238,9 +238,13 @@ class Findings:
         own = (each for each in self._scores(UNDEFENDED, None) if each.thief in self.loners)
         return next((each for each in own if HOLDS.index(each.thief.holds) <= HOLDS.index(level)), None)
 
-    def futile(self, level: str) -> bool:
-        """Whether that is as good as the best copy of the undefended model, so that no defense can help."""
-        alone, copy = self.alone(level), self.worst(UNDEFENDED, level)
+    def at_least_alone(self, score: Score, level: str) -> Score:
+        """No defense can push a thief below what it gets by not asking."""
+        return max(score, self.alone(level) or score, key=lambda each: each.mean)
+
+    def futile(self, level: str, yardstick: Setting = UNDEFENDED) -> bool:
+        """Whether not asking is as good as the best copy made behind the yardstick, so that no defense can beat it."""
+        alone, copy = self.alone(level), self.worst(yardstick, level)
         if not (alone and copy) or self.near_chance(alone):
             return False
         return copy.mean - alone.mean <= min(_AS_GOOD, least_noise(alone, copy))
@@ -301,7 +305,12 @@ class Findings:
     def beaten(self, setting: Setting, level: str) -> bool:
         """Whether another setting, which met every thief, is better by more than the noise."""
         own, best = self.worst(setting, level), next((self.worst(each, level) for each in self.standing(level)), None)
-        return bool(own and best and own.mean - best.mean > noise(own, best))
+        return bool(own and best and self.behind(own, best, level))
+
+    def behind(self, own: Score, best: Score, level: str) -> bool:
+        """Whether the first of two worst cases is higher by more than the noise."""
+        own, best = (self.at_least_alone(each, level) for each in (own, best))
+        return own.mean - best.mean > noise(own, best)
 
     def below_chance(self, score: Score) -> bool:
         """A copy that is nearly always wrong has learnt something, which a better thief would use."""

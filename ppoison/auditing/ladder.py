@@ -1,6 +1,6 @@
 """The worst case at each number of queries. A thief may always use fewer, so it never falls."""
 
-from ppoison.auditing.findings import PROBE, UNDEFENDED, Findings, Score, Setting, Trial
+from ppoison.auditing.findings import LABELS_ONLY, PROBE, UNDEFENDED, Findings, Score, Setting, Trial
 
 # The default rungs, as shares of the whole budget. A probe is fitted in seconds, and learns from very few answers.
 _SHARES, _PROBE_SHARES = (0.04, 0.2), (0.02, 0.06, 0.2)
@@ -27,6 +27,14 @@ def climb(found: Findings, setting: Setting, level: str) -> list[Trial]:
         kinds.add(score.thief.holds)
         trials += [Trial(setting, score.thief, budget=each) for each in budgets if each < score.queries]
     return trials
+
+
+def undefended(found: Findings, setting: Setting, level: str) -> list[Trial]:
+    """The setting's best thief at each smaller budget with no defense, or the defense could seem to save it queries."""
+    if setting == LABELS_ONLY or not (best := found.worst(setting, level)):
+        return []
+    own = (each for each in found.scores(UNDEFENDED, level) if each.thief == best.thief and each.budget is None)
+    return [Trial(UNDEFENDED, s.thief, budget=each) for s in own for each in rungs(found)[:-1] if each < s.queries]
 
 
 def curve(found: Findings, setting: Setting, level: str) -> dict[int, Score]:

@@ -152,7 +152,8 @@ def _status(found: Findings, setting: Setting, level: str) -> str:
     if setting == found.confirmed.get(level) and not found.failures(level):
         return "holds"
     hopeless = found.gives_labels_away(setting) and found.baseline == LABELS_ONLY
-    if hopeless or found.futile(level) or found.broken(setting, level):
+    futile = any(found.futile(level, each) for each in (UNDEFENDED, found.baseline))
+    if hopeless or futile or found.broken(setting, level):
         return "broken"
     return "beaten" if found.beaten(setting, level) else "undecided"
 
@@ -174,7 +175,8 @@ def _row(found: Findings, setting: Setting, level: str) -> Row:
     tried = bool(price) and (yardstick or found.affordable(setting))
     scores = found.bounds(setting, level) if tried or found.marks(setting) else []
     baseline = found.worst(found.baseline, level)
-    if tried and not (yardstick or found.marks(setting)) and found.futile(level) and (alone := found.alone(level)):
+    floored = tried and not (yardstick or found.marks(setting)) and (scores or found.futile(level))
+    if floored and (alone := found.alone(level)):
         scores.append(alone)
     score = max(scores, key=lambda each: each.mean, default=None)
     if not price or (tried and not score and not found.marks(setting)):

@@ -171,6 +171,30 @@ def test_no_defense_is_advised_against_a_thief_who_does_as_well_without_the_api(
     assert ["0 if it makes its own labels" in each for each in lines] == [False] * 3 + [advised == "none"]
 
 
+@pytest.mark.parametrize(
+    ("alone", "advised", "status"), [(0.1, "dear", "holds"), (0.6, "cheap", "undecided"), (0.8, "argmax", "broken")]
+)
+def test_no_defense_is_credited_with_pushing_a_thief_below_what_it_gets_without_the_api(alone, advised, status):
+    def outcome(trial):
+        behind = {"none": 0.98, "argmax": 0.8, "dear": 0.2, "cheap": 0.5}
+        return alone if trial.thief.name == "alone" else behind[trial.setting.defense]
+
+    defenses = {Setting("dear", 1): price(0.009), Setting("cheap", 1): price()}
+    found = world(defenses, outcome, loners=[Thief("alone", "nothing")])
+    assert advice(found)["foreign"][0] == advised
+    assert (row(found, "dear")["worst_acc"], row(found, "dear")["status"]) == (pytest.approx(max(alone, 0.2)), status)
+
+
+def test_a_defense_never_seems_to_save_the_thief_queries():
+    def outcome(trial):
+        if trial.thief.name == "sieve":  # it needs few answers, and never gets far
+            return 0.9
+        return 0.98 if trial.budget is None and trial.setting.defense != "mine" else 0.5
+
+    chosen = verdict.recommendation(world({Setting("mine", 1): price()}, outcome))["foreign"]
+    assert (chosen["defense"], chosen["queries_to_copy"], chosen["queries_to_copy_undefended"]) == ("mine", 200, 200)
+
+
 def test_the_best_setting_with_confidences_is_named_once_every_thief_has_met_it():
     def accuracy(trial):  # the first thief alone would choose the leaky one
         leaks = trial.setting.defense == "leaky" and trial.thief.name == "denoise"
