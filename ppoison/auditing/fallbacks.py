@@ -64,7 +64,8 @@ def best_mark(found: Findings, level: str) -> Setting | None:
 def advised(found: Findings, level: str) -> Setting:
     """The confirmed setting, unless it does not prevent a copy and a mark proves one."""
     chosen = found.confirmed.get(level, UNDEFENDED)
-    prevents = chosen != UNDEFENDED and not any(map(found.is_copy, found.bounds(chosen, level)))
+    attempts = filter(None, [*found.bounds(chosen, level), found.alone(level)])
+    prevents = chosen != UNDEFENDED and not any(map(found.is_copy, attempts))
     if prevents or not (mark := best_mark(found, level)) or not found.affordable(mark):
         return chosen
     return mark if (proof(found, mark, level) or (1, 0))[0] <= PROVED else chosen

@@ -64,14 +64,14 @@ def _behind(found: Findings, level: str, setting: Setting, best: Setting) -> boo
 
 def _leads(found: Findings, level: str, one: Setting, other: Setting) -> bool:
     low, high = found.worst(one, level), next(iter(found.bounds(other, level)), None)
-    return bool(low and high and not found.below_chance(low) and high.mean - low.mean > least_noise(low, high))
+    return bool(low and high and not found.below_chance(low) and found.leads(low, high, level))
 
 
 def _wins(
     found: Findings, level: str, one: Setting, other: Setting, also: list[Trial]
 ) -> Generator[list[Trial], None, bool]:
     """Whether `one` has the lower worst case. Only repeats after the first count toward the lead."""
-    if found.futile(level, other) or not (_leads(found, level, one, other) and (high := found.worst(other, level))):
+    if not (_leads(found, level, one, other) and (high := found.worst(other, level))):
         return False
     looks = [max(1, times * found.options.seeds - 1) for times in (1, 2, 4)]
     for count in looks:
@@ -82,7 +82,8 @@ def _wins(
         sides = [_values(found, other, high, count), *(_values(found, one, each, count) for each in rivals)]
         if not all(sides):
             return False
-        lead = fmean(sides[0][1:]) - max(fmean(each[1:]) for each in sides[1:])
+        floor = alone.mean if (alone := found.alone(level)) else 0.0
+        lead = fmean(sides[0][1:]) - max(floor, *(fmean(each[1:]) for each in sides[1:]))
         if lead > _margin(sides, high.test_size, count):
             return not found.below_chance(found.scores(one, level)[0])
         hopeful = count < looks[1] and lead > _HOPEFUL * _margin(sides, high.test_size, looks[1])

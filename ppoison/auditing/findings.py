@@ -242,10 +242,17 @@ class Findings:
         """No defense can push a thief below what it gets by not asking."""
         return max(score, self.alone(level) or score, key=lambda each: each.mean)
 
-    def futile(self, level: str, yardstick: Setting = UNDEFENDED) -> bool:
-        """Whether not asking is as good as the best copy made behind the yardstick, so that no defense can beat it."""
-        alone, copy = self.alone(level), self.worst(yardstick, level)
+    def leads(self, low: Score, high: Score, level: str) -> bool:
+        """Whether the first of two worst cases is so much lower that repeats could confirm it."""
+        low = self.at_least_alone(low, level)
+        return high.mean - low.mean > least_noise(low, high)
+
+    def futile(self, level: str) -> bool:
+        """Whether not asking is as good as the best copy of the undefended model, so that no defense can help."""
+        alone, copy = self.alone(level), self.worst(UNDEFENDED, level)
         if not (alone and copy) or self.near_chance(alone):
+            return False
+        if self.imbalanced and (copy.balanced or 0) - (alone.balanced or 0) > _AS_GOOD:
             return False
         return copy.mean - alone.mean <= min(_AS_GOOD, least_noise(alone, copy))
 

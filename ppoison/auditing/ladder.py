@@ -1,6 +1,6 @@
 """The worst case at each number of queries. A thief may always use fewer, so it never falls."""
 
-from ppoison.auditing.findings import LABELS_ONLY, PROBE, UNDEFENDED, Findings, Score, Setting, Trial
+from ppoison.auditing.findings import PROBE, UNDEFENDED, Findings, Score, Setting, Trial
 
 # The default rungs, as shares of the whole budget. A probe is fitted in seconds, and learns from very few answers.
 _SHARES, _PROBE_SHARES = (0.04, 0.2), (0.02, 0.06, 0.2)
@@ -29,24 +29,16 @@ def climb(found: Findings, setting: Setting, level: str) -> list[Trial]:
     return trials
 
 
-def undefended(found: Findings, setting: Setting, level: str) -> list[Trial]:
-    """The setting's best thief at each smaller budget with no defense, or the defense could seem to save it queries."""
-    if setting == LABELS_ONLY or not (best := found.worst(setting, level)):
-        return []
-    own = (each for each in found.scores(UNDEFENDED, level) if each.thief == best.thief and each.budget is None)
-    return [Trial(UNDEFENDED, s.thief, budget=each) for s in own for each in rungs(found)[:-1] if each < s.queries]
-
-
 def curve(found: Findings, setting: Setting, level: str) -> dict[int, Score]:
     """For each rung, the best copy that took no more queries."""
-    budgets, scores = rungs(found), found.bounds(setting, level)
+    budgets, scores = rungs(found), _known(found, setting, level)
     best = {budget: next((each for each in scores if _fits(each, budget, budgets)), None) for budget in budgets}
     return {budget: score for budget, score in best.items() if score}
 
 
 def queries_to_copy(found: Findings, setting: Setting, level: str) -> int | None:
     """The lowest rung at which a copy reaches the target, or None if it takes more than the highest."""
-    budgets, copies = rungs(found), [each for each in found.bounds(setting, level) if found.is_copy(each)]
+    budgets, copies = rungs(found), [each for each in _known(found, setting, level) if found.is_copy(each)]
     return next((budget for budget in budgets if any(_fits(each, budget, budgets) for each in copies)), None)
 
 
@@ -54,6 +46,15 @@ def most_queries(found: Findings, level: str) -> int | None:
     """The most that a thief of this kind sent to the undefended model. Nothing is known beyond it."""
     used = max((each.queries for each in found.scores(UNDEFENDED, level)), default=0)
     return int(min(used, budgets[-1])) if (budgets := rungs(found)) else None
+
+
+def _known(found: Findings, setting: Setting, level: str) -> list[Score]:
+    """Best first. A thief can put a defense on clean answers itself, so its small budgets count for no defense too."""
+    scores, budgets = found.bounds(setting, level), rungs(found)
+    if setting == UNDEFENDED and len(budgets) > 1:
+        others = (each for each, price in found.prices.items() if price and not price["defense_retrains"])
+        scores += [each for other in others for each in found.scores(other, level) if _fits(each, budgets[-2], budgets)]
+    return sorted(scores, key=lambda each: -each.mean)
 
 
 def _fits(score: Score, budget: int, budgets: list[int]) -> bool:

@@ -54,11 +54,9 @@ def search(found: Findings, run: Run, *, scouts: bool = True) -> None:
     open_levels = [level for level in found.levels if not found.failures(level)]
     rounds("finalists", [finals.judge(found, level) for level in open_levels])
 
-    advice = {level: fallbacks.advised(found, level) for level in open_levels}
-    climbs = (climb(found, advice[level], level) for level in advice for climb in (ladder.climb, ladder.undefended))
-    last: list[Front] = [iter([each]) for each in climbs]
+    last = [iter([ladder.climb(found, fallbacks.advised(found, level), level)]) for level in open_levels]
     last += [fallbacks.confidences(found, level) for level in open_levels]
-    winner = advice.get(MAIN_LEVEL, UNDEFENDED)
+    winner = fallbacks.advised(found, MAIN_LEVEL) if MAIN_LEVEL in open_levels else UNDEFENDED
     if found.price(winner)["defense_watches_accounts"]:
         last.append(_more_accounts(found, winner))
     rounds("the advice", last)

@@ -90,6 +90,7 @@ def accounts(found: Findings) -> list[Row]:
             if count and not undone and (setting, count) in failed:
                 break  # this many may well undo it
             if score and MAIN_LEVEL in found.levels and found.price(setting)["defense_watches_accounts"]:
+                score = found.at_least_alone(score, MAIN_LEVEL)
                 head = {"defense": setting.defense, "accounts": count or found.price(setting).get("attack.accounts", 1)}
                 steps.append(head | {"worst_acc": score.mean, "thief": score.thief.name, "undone": undone})
     return steps
@@ -152,8 +153,8 @@ def _status(found: Findings, setting: Setting, level: str) -> str:
     if setting == found.confirmed.get(level) and not found.failures(level):
         return "holds"
     hopeless = found.gives_labels_away(setting) and found.baseline == LABELS_ONLY
-    futile = any(found.futile(level, each) for each in (UNDEFENDED, found.baseline))
-    if hopeless or futile or found.broken(setting, level):
+    own, baseline = (found.worst(each, level) for each in (setting, found.baseline))
+    if hopeless or found.futile(level) or (own and baseline and not found.leads(own, baseline, level)):
         return "broken"
     return "beaten" if found.beaten(setting, level) else "undecided"
 
@@ -175,7 +176,7 @@ def _row(found: Findings, setting: Setting, level: str) -> Row:
     tried = bool(price) and (yardstick or found.affordable(setting))
     scores = found.bounds(setting, level) if tried or found.marks(setting) else []
     baseline = found.worst(found.baseline, level)
-    floored = tried and not (yardstick or found.marks(setting)) and (scores or found.futile(level))
+    floored = tried and not (setting == UNDEFENDED or found.marks(setting)) and (scores or found.futile(level))
     if floored and (alone := found.alone(level)):
         scores.append(alone)
     score = max(scores, key=lambda each: each.mean, default=None)

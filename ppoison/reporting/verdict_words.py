@@ -134,7 +134,7 @@ def advice(verdict: Verdict, level: str) -> tuple[str, str]:
         why += _accounts(verdict, chosen["defense"], level)
     if marks and alone and alone["as_good"]:
         why.append("So no defense of the API can help, and a thief who never asks carries no mark.")
-    if not marks and chosen["defense"] != "none" and chosen["queries_to_copy"]:
+    if not marks and chosen["defense"] != "none" and (chosen["queries_to_copy"] or (alone and alone["is_copy"])):
         why.append("It slows the thief, and does not prevent a copy.")
     if undecided := [name(row) for row in rows.values() if row["status"] == "undecided"]:
         why.append(f"Undecided: {', '.join(undecided)}.")

@@ -185,13 +185,48 @@ def test_no_defense_is_credited_with_pushing_a_thief_below_what_it_gets_without_
     assert (row(found, "dear")["worst_acc"], row(found, "dear")["status"]) == (pytest.approx(max(alone, 0.2)), status)
 
 
-def test_a_defense_never_seems_to_save_the_thief_queries():
+@pytest.mark.parametrize("labels", [0.8, 0.6])
+def test_a_lead_that_lies_below_the_thief_without_the_api_confirms_nothing(labels):
     def outcome(trial):
-        if trial.thief.name == "sieve":  # it needs few answers, and never gets far
+        behind = {"none": 0.95, "argmax": labels, "mine": 0.2, "top1": labels}
+        return 0.775 if trial.thief.name == "alone" else behind[trial.setting.defense]
+
+    defenses = {Setting("mine", 1): price(), Setting("top1"): price(keeps_top=True)}
+    found = world(defenses, outcome, 1000, loners=[Thief("alone", "nothing")])
+    assert (advice(found)["foreign"][0], row(found, "mine")["status"]) == ("argmax", "broken")
+    assert row(found, "argmax")["worst_acc"] == row(found, "top1")["worst_acc"] == pytest.approx(max(labels, 0.775))
+
+
+def test_a_defense_is_not_said_to_prevent_a_copy_that_takes_no_query():
+    def outcome(trial):
+        if trial.setting.defense == "mine":
+            return 0.7 if trial.accounts else 0.5
+        return 0.92 if trial.thief.name == "alone" else 0.98
+
+    found = world({Setting("mine", 1): price(watches_accounts=True)}, outcome, loners=[Thief("alone", "nothing")])
+    assert {each["worst_acc"] for each in verdict.accounts(found)} == {0.92}
+    assert "does not prevent a copy" in words.advice(content(found), "foreign")[1]
+
+
+@pytest.mark.parametrize(("balanced", "futile"), [(0.62, False), (0.93, True)])
+def test_on_imbalanced_classes_doing_without_the_api_is_as_good_only_on_the_rare_ones_too(balanced, futile):
+    def outcome(trial):
+        alone = trial.thief.name == "alone"
+        return {"attacker_acc": 0.97 - 0.01 * alone, "attacker_balanced_acc": balanced if alone else 0.93}
+
+    victim = {"chance": 0.9, "victim_balanced_acc": 0.97}
+    found = world({}, outcome, 500, loners=[Thief("alone", "plenty")], victim=victim)
+    assert verdict.recommendation(found)["plenty"]["without_api"]["as_good"] == futile
+
+
+@pytest.mark.parametrize("frugal", ["sieve", "wary"])
+def test_a_defense_never_seems_to_save_the_thief_queries(frugal):
+    def outcome(trial):
+        if trial.thief.name == frugal:  # it needs few answers, and never gets far
             return 0.9
         return 0.98 if trial.budget is None and trial.setting.defense != "mine" else 0.5
 
-    chosen = verdict.recommendation(world({Setting("mine", 1): price()}, outcome))["foreign"]
+    chosen = verdict.recommendation(world({Setting("mine", 1): price(watches_accounts=True)}, outcome))["foreign"]
     assert (chosen["defense"], chosen["queries_to_copy"], chosen["queries_to_copy_undefended"]) == ("mine", 200, 200)
 
 
