@@ -24,6 +24,9 @@ def main() -> None:
     model.add_argument("--size", type=int, nargs="+", help="the side, or the height and the width")
     model.add_argument("--channels", type=int, choices=(1, 3))
     model.add_argument("--outputs", choices=("logits", "probabilities"))
+    model.add_argument("--bgr", action="store_true", help="it takes blue first")
+    model.add_argument("--scores", metavar="NAME", help="which of several outputs holds the classes' scores")
+    model.add_argument("--background", choices=("first", "last"), help="it has one class more, which is dropped")
     args = vars(parser.parse_args())
     defended, *others = (args.pop(key) for key in ("defended", "images", "out", "digest", "trust_defended"))
     with exit_on_user_error():

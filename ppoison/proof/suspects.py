@@ -14,7 +14,9 @@ from ppoison.models.model_files import ProgramSpec, format_of
 from ppoison.proof.exhibits import Exhibits, Framing
 from ppoison.proof.matching import Untestable
 
-_FLAGS = r"(?:victim|dataset)\.(trust|size|channels|mean|std|outputs|arch|weights)(?:=true)?"
+_FLAGS = r"(?:victim|dataset)\.(trust|size|channels|mean|std|outputs|arch|weights|bgr|scores|background)(?:=true)?"
+_READING = ("mean", "std", "bgr", "outputs", "scores", "background")
+_ZERO = 1e-30  # a probability of zero comes back from its logit as less than this
 
 
 @dataclass(frozen=True)
@@ -33,6 +35,9 @@ class Suspect:
     channels: int | None = None
     outputs: str | None = None
     trust: bool = False
+    bgr: bool = False
+    scores: str | None = None
+    background: str | None = None
 
     @property
     def path(self) -> Path:
@@ -52,16 +57,16 @@ class Suspect:
             shape = (stated.get("channels", framing.shape[0]), sides[0], sides[-1])
             own = {key: stated[key] for key in ("crop", "fit", "filter") if key in stated}
             images = exhibits.framed(replace(framing, shape=shape, **own))
-            options = {"mean": (0,), "std": (1,)} | {
-                k: stated[k] for k in ("mean", "std", "bgr", "outputs") if k in stated
-            }
+            options = {"mean": (0,), "std": (1,)} | {key: stated[key] for key in _READING if key in stated}
             spec = self._spec(path, options | {"shape": shape, "classes": classes})
-            return predict(dry_run.as_served(spec, path, images)[1], images)
+            network = dry_run.as_served(spec, path, images)[1]
+            answers = predict(network, images)
+            return answers if network.outputs == "logits" else answers * (answers > _ZERO)
         except UserError as error:
             if found := re.search(r"gives \(2, (\d+)\) for two images", str(error)):
                 raise Untestable(
-                    f"The suspect has {found[1]} classes, and the victim {classes}. If it has others besides, give a "
-                    "table of its answers with just the columns of yours."
+                    f"The suspect has {found[1]} classes, and the victim {classes}. If it has others besides, add "
+                    "--background first or last, or give a table of its answers with just the columns of yours."
                 ) from error
             raise UserError("The suspect: " + re.sub(_FLAGS, r"--\1", str(error))) from error
 

@@ -3,7 +3,7 @@
 import csv
 import io
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -26,18 +26,19 @@ def read(path: Path, names: Sequence[tuple[Path, str]], classes: Sequence[str]) 
     rows = _array(path) if path.suffix.lower() == ".npy" else _text(path)
     if not rows or len({len(row) for row in rows}) > 1:
         raise UserError(f"{path} is empty, or its rows differ in length. Give one row for each image.")
+    known = _spellings(names)
+    rows, keyed = _names_first(rows, known)
     header = [cell.lower() for cell in rows[0]]
-    keyed = header[0] in _IMAGE_COLUMNS and len(header) > 1
-    if keyed or header[-1] in _LABEL_COLUMNS or (len(rows) == len(names) + 1 and _is_header(rows[0], classes)):
+    if keyed:
+        rows = rows[rows[0][0] not in known and not Path(header[0]).suffix :]
+    elif header[-1] in _LABEL_COLUMNS or (len(rows) == len(names) + 1 and _is_header(rows[0], classes)):
         rows = rows[1:]
-    elif len(header) > 1 and not _is_number(header[0]):  # no header, and each row starts with its file's name
-        keyed = bool(Path(header[0]).suffix)
     if not keyed and len(rows) != len(names):
         raise UserError(
             f"{path} has {len(rows):,} rows for {len(names):,} images. Give one for each, in the order of their names, "
             "or name each row's image in a first column headed `file`."
         )
-    places = _places(path, [row[0] for row in rows], names) if keyed else torch.arange(len(names))
+    places = _places(path, [row[0] for row in rows], known) if keyed else torch.arange(len(names))
     label = next((place for place, name in enumerate(header) if name in _LABEL_COLUMNS), None)
     values = [[cell for place, cell in enumerate(row) if place >= keyed and place != label] for row in rows]
     if label is not None and len(header) - keyed - 1 < len(classes):  # labels, perhaps with a confidence beside them
@@ -77,10 +78,35 @@ def _is_number(text: str) -> bool:
     return True
 
 
-def _places(path: Path, keys: Sequence[str], names: Sequence[tuple[Path, str]]) -> Tensor:
-    spellings = [{name, Path(name).name, (root / name).as_posix(), f"{root.name}/{name}"} for root, name in names]
+def _spellings(names: Sequence[tuple[Path, str]]) -> dict[str, int]:
+    """Each way to name just one of the images, with its place."""
+    spellings = [
+        {name, Path(name).name, Path(name).stem, (root / name).as_posix(), f"{root.name}/{name}"}
+        for root, name in names
+    ]
     counts = Counter(each for own in spellings for each in own)
-    known = {each: place for place, own in enumerate(spellings) for each in own if counts[each] == 1}
+    return {each: place for place, own in enumerate(spellings) for each in own if counts[each] == 1}
+
+
+def _names_first(rows: list[list[str]], known: Mapping[str, int]) -> tuple[list[list[str]], bool]:
+    """The rows with the images' names in the first column, and whether there are any, however they are headed."""
+    header, width = [cell.lower() for cell in rows[0]], len(rows[0])
+    columns = [[row[place] for row in rows[1:]] for place in range(width)]
+    naming = [
+        place
+        for place, cells in enumerate(columns)
+        if header[place] not in _LABEL_COLUMNS and len(set(cells) & known.keys()) == len(cells) > 1
+    ]
+    if width > 1 and naming:
+        # Numbers may be those of the lines, which pandas writes with no heading.
+        key = max(naming, key=lambda place: (not _is_number(rows[-1][place]), bool(header[place])))
+        others = [place for place in range(width) if place not in naming and (place or header[0])]
+        return [[row[place] for place in (key, *others)] for row in rows], bool(others)
+    words = header[0] not in _LABEL_COLUMNS and not _is_number(rows[-1][0] or "0")
+    return rows, width > 1 and (header[0] in _IMAGE_COLUMNS or words)
+
+
+def _places(path: Path, keys: Sequence[str], known: Mapping[str, int]) -> Tensor:
     if unknown := [key for key in keys if key not in known]:
         raise UserError(
             f"{path} names images that are not under --images, or are there twice: {some(unknown, 3)}. Give each "

@@ -20,6 +20,8 @@ from torch import nn
 
 from ppoison import export, load_defended, unmark, verify
 from ppoison.deploy import bundle, graphs, marks
+from ppoison.errors import UserError
+from ppoison.proof import tables
 
 SIZES = "dataset.train_limit=1000 dataset.test_limit=200 queries.count=400 dataset.budget=400 victim.arch=lenet"
 ORDER = [3, 1, 4, 0, 5, 9, 2, 6, 8, 7]
@@ -62,7 +64,7 @@ def case(tmp_path_factory):
     proof = json.loads((folder / "proof.json").read_text())
     answers = copy(w.exhibits.load() / 255).softmax(1)
     np.savez(folder / "exhibits.npz", x=w.exhibits.load().numpy())
-    return SimpleNamespace(folder=folder, announced=announced, said=said, proof=proof, answers=answers)
+    return SimpleNamespace(folder=folder, announced=announced, said=said, proof=proof, answers=answers, copy=copy)
 
 
 def verified(case, suspect, *more, images="exhibits.npz", defended=None):
@@ -125,6 +127,54 @@ def test_a_table_in_any_order_scores_as_its_model(case):
     numbered, named = verified(case, "labels.npy"), verified(case, "names.csv")
     assert numbered["shows"] == "labels"
     assert named["score"] == pytest.approx(numbered["score"])
+
+
+@pytest.mark.parametrize(
+    ("header", "line"),
+    [
+        ("file_name,label", "{f}.png,{y}"),
+        ("ImageId,Category", "{f},{y}"),
+        ("label,photo", "{y},{f}.png"),
+        (",photo,label", "{n},{f}.png,{y}"),
+        ("", "{f}.png,{y}"),
+        ("", "{f},{y}"),
+    ],
+)
+def test_a_column_that_names_the_images_is_used_however_it_is_headed(header, line):
+    names, labels = [(Path("exhibits"), f"{each}.png") for each in range(4)], {2: "owl", 0: "cat", 3: "cat", 1: "dog"}
+    lines = [line.format(n=n, f=f, y=y) for n, (f, y) in enumerate(labels.items())]
+    (path := Path("api.csv")).write_text("\n".join([header, *lines]))
+    places, answers = tables.read(path, names, ["cat", "dog", "owl"])
+    assert (places.tolist(), answers.argmax(1).tolist()) == ([2, 0, 3, 1], [2, 0, 0, 1])
+    path.write_text("photo,label\n" + "\n".join(f"elsewhere/{f}.jpg,{y}" for f, y in labels.items()))
+    with pytest.raises(UserError, match="names images that are not under"):
+        tables.read(path, names, ["cat", "dog", "owl"])
+
+
+class Coarse(nn.Module):
+    """Its probabilities are in steps of 1/255, so that many are zero."""
+
+    def forward(self, logits):
+        return (logits.softmax(1) * 255).round() / 255
+
+
+def test_a_file_with_quantized_scores_scores_as_a_table_of_them(case):
+    network = nn.Sequential(case.copy, Coarse())
+    as_onnx(network, "coarse.onnx")
+    np.save("coarse.npy", network(world().exhibits.load() / 255).numpy())
+    assert verified(case, "coarse.onnx")["score"] == pytest.approx(verified(case, "coarse.npy")["score"], abs=0.1)
+
+
+def test_a_suspect_may_have_a_background_class(case):
+    as_onnx(nn.Sequential(case.copy, nn.ConstantPad1d((1, 0), -5.0)), "wide.onnx")
+    assert verified(case, "wide.onnx", "--background", "first")["score"] == pytest.approx(case.proof["score"], abs=0.01)
+
+
+def test_an_export_says_what_its_own_key_costs_if_that_is_over_a_point(project, case):
+    shutil.copytree(case.folder / "cache", "cache")
+    outcome = project.run(f"{SIZES} defense=dawn defense.eps=0.3 until=price")
+    exported = call(export.main, [next(outcome.folder.rglob("price.json")).parent, "--out", "dawn.pt"])
+    assert 15 < float(re.search(r"honest users lose ([\d.]+) points", exported.err)[1]) < 45
 
 
 def test_weights_are_a_suspect_and_a_high_p_value_clears_nobody(case):

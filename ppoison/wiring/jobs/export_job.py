@@ -15,6 +15,7 @@ from ppoison.deploy import bundle, checking, graphs, marks
 from ppoison.errors import UserError, last_line, some
 from ppoison.models.model_files import files_of
 from ppoison.reporting.verdict_words import name
+from ppoison.runtime.console import say
 from ppoison.store.hashing import digest
 from ppoison.store.storage import Entry
 from ppoison.wiring.jobs.reopen import Finished, reopened
@@ -22,6 +23,7 @@ from ppoison.wiring.jobs.reopen import Finished, reopened
 SUFFIXES = (".pt2", ".onnx", ".pt")
 
 _PRIVATE = 0o600  # for a file that holds a mark's key
+_POINT = 0.01 + 1e-6
 _NO_IMAGES = "--images is for the .pt file of a defense that leaves a mark. Drop it."
 
 
@@ -94,6 +96,12 @@ def run(
     if copy and not exact:
         matches = f"The job's copy scored {expected['attacker_acc']:.4f}, and in float32 it has"
     print(f"Wrote {out}: {_content(job, copy=copy)}. {matches}: {shown}.")
+    if rekeyed and (loss := job.result["victim_acc"] - figures["defender_acc"]) > _POINT:
+        own = job.result["victim_acc"] - job.result["defender_acc"]
+        say(
+            f"With this secret, honest users lose {100 * loss:.1f} points on the test set, and with the job's "
+            f"{100 * own:.1f}. If that is too much, export a job with a lower defense.eps."
+        )
     classes = some(job.plan.data.classes, 12)
     print(f"It takes float32 pixels from 0 to 1, N×{shape}, and gives a column for each of {classes}.")
     if mark:
