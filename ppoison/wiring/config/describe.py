@@ -97,11 +97,12 @@ def settings(cfg: Config, plan: Plan, training: Training) -> Config:
         "outliers": outliers | own("outliers", plan.outliers) if plan.outliers else {},
         "attack": without(cfg["attack"], ("budget", "memory_mb")) | _code(plan.attack),
         "attacker": _attacker(cfg, plan),
-        "callbacks": _callbacks(cfg, plan),
         "recovery": cfg["recovery"] | _code(plan.recovery),
         "trainer": training.identity,
         "honest": cfg["honest"] | ({"content": plan.honest.second.fingerprint[:8]} if plan.honest.second else {}),
     }
+    for stage in ("victim", "surrogate", "attacker"):
+        groups[stage] = groups[stage] | _callbacks(cfg, getattr(plan, stage))
     named = {key: value for key, value in flatten(groups).items() if not key.endswith((".name", "._target_"))}
     return {key: value for key, value in named.items() if (key, value) not in _ADDED.items()}
 
@@ -117,11 +118,11 @@ def _attacker(cfg: Config, plan: Plan) -> Config:
     return without(node, ("arch", "arch_args", "pretrained", "mean", "std", "round_epochs")) | public | own
 
 
-def _callbacks(cfg: Config, plan: Plan) -> Config:
-    """Those that may have changed a network's weights."""
-    roles = (plan.victim, plan.surrogate, plan.attacker)
-    used = {each.name: each.identity for role in roles for each in role.callbacks if each.identity}
-    return {name: cfg["callbacks"][name] | {"class": identity["_target_"]} for name, identity in used.items()}
+def _callbacks(cfg: Config, role: Role) -> Config:
+    """Those that may have changed its weights. Under its name, they set jobs apart in a report as its own keys do."""
+    used = ((each.name, each.identity["_target_"]) for each in role.callbacks if each.identity)
+    own = {name: without(cfg["callbacks"][name], ["stages"]) | {"class": target} for name, target in used}
+    return {"callbacks": own} if own else {}
 
 
 def _code(part: Part[Any]) -> Config:
