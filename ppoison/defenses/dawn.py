@@ -20,7 +20,7 @@ class DAWN(Defense):
 
     def __init__(self, eps: float = 0.005, *, labels: bool = False) -> None:
         super().__init__(number("eps", eps, high=1))
-        self.gives_labels = flag("labels", labels)
+        self.gives_labels = flag("labels", labels) and eps != 0
 
     @property
     def exportable(self) -> bool:

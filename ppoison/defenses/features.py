@@ -24,6 +24,11 @@ class LastLinear(TorchFunctionMode):
         return func(*args, **(kwargs or {}))
 
 
+def show(features: Tensor) -> None:
+    """Make these the last input that a `LastLinear` has seen, if one watches. It computes nothing."""
+    F.linear(features, features[:0])
+
+
 class OwnFeatures(nn.Module):
     """The input of the victim's last linear layer. `DefendedModel` reads it off the pass that it makes anyway."""
 

@@ -52,7 +52,7 @@ class Watermark(Defense):
         super().__init__(eps)
         if not isinstance(features, str):
             raise UserError(f"features must be auto, victim, pixels or one backbone's name, not {features!r}.")
-        self.gives_labels, self.features = flag("labels", labels), features
+        self.gives_labels, self.features = flag("labels", labels) and eps != 0, features
         self.dimensions = whole("dimensions", dimensions)
         self.window = None if window is None else number("window", window, high=1, above=True)
         self.describer = describer or Pixels()

@@ -18,6 +18,7 @@ from ppoison.models.trainer import Training
 from ppoison.part import Part
 from ppoison.runtime.console import say_once
 from ppoison.runtime.memory import naming_the_remedy
+from ppoison.store import storage
 from ppoison.store.cache import Cache
 from ppoison.store.code import edits
 from ppoison.store.hashing import derive_seed, digest
@@ -78,10 +79,11 @@ class Fitter:
             batches = module.data(*data(), derive_seed(seed, stage))
             if curve:
                 curve.plan(role.recipe.epochs, batches.steps * batches.batch_size // self.training.team.size)
+                curve.points = (storage.load(workdir / "curve.pt") or {}).get(curve.key, {})
 
             def on_epoch(history: History) -> None:
-                if curve:
-                    curve.look(len(history), module.network, network)
+                if curve and curve.look(len(history), module.network, network):
+                    storage.save(workdir / "curve.pt", {curve.key: curve.points})  # for a training that is resumed
                 self.tracker.curve(stage, with_points(history, curve.points if curve else {}))
 
             remedy = (
@@ -135,7 +137,7 @@ class Fitter:
 
     def _settings(self, role: Role, learner: Part[Learner], seed: int, data_key: object) -> dict[str, Any]:
         settings = {"role": role.identity, "learner": learner.identity, "seed": seed, "data": data_key}
-        return settings | {"trainer": self.training.identity} | edits(Recipe, First, Network)
+        return settings | {"trainer": self.training.identity} | edits(Recipe, First, Network, Training.fit)
 
     def adopt(self, network: Network, role: Role, weights: str, facts: Mapping[str, float] | None = None) -> Fitted:
         """Put a finished network to work. `weights` is a digest of them."""

@@ -57,7 +57,7 @@ def reference(plan: Plan, fitter: Fitter, victim: Fitted, surrogate: Fitted | No
         "seed": plan.victim_seed,
     }
     settings |= {"streams": streams} if streams != [_ACCOUNTS, HonestUsers.queries] else {}
-    return fitter.cache.fetch("calibration", settings | edits(split_training, _answered, Changed), build)["reference"]
+    return fitter.cache.fetch("calibration", settings | edits(reference), build)["reference"]
 
 
 def evidence(defense: AccountDefense, batches: Iterator[tuple[Tensor, Tensor]]) -> Tensor:

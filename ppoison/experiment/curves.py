@@ -39,15 +39,16 @@ class TestCurve:
         self._epochs = {round(number * epochs / (count + 1)) for number in range(1, count + 1)}
         self._sample = self.test.images.sample(size, "curve")
 
-    def look(self, epoch: int, learning: nn.Module, spare: nn.Module) -> None:
-        """Score a copy of the weights, so that no hook, statistic or generator of the training is touched."""
+    def look(self, epoch: int, learning: nn.Module, spare: nn.Module) -> bool:
+        """Whether it added a point. It scores a copy, which touches no hook, statistic or generator of the training."""
         if epoch not in self._epochs or (state := learning.state_dict()).keys() != spare.state_dict().keys():
-            return  # a callback may have renamed them for now, as pruning does
+            return False  # a callback may have renamed them for now, as pruning does
         spare.load_state_dict(state)
         device = next(iter(state.values())).device
         with torch.random.fork_rng(devices=[device] if device.type == "cuda" else []):
             labels = predict(spare.to(device).eval(), self._sample).argmax(1)
         self.add(epoch, labels, self._sample.indices)
+        return True
 
     def add(self, epoch: int, labels: Tensor, indices: Tensor | slice = slice(None)) -> None:
         truths = {"test_acc": self.test.labels, "fidelity": self.reference}

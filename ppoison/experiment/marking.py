@@ -42,9 +42,10 @@ def features(plan: Plan, victim: nn.Module, download: bool = True) -> str | Back
     if name in ("auto", "victim"):
         try:
             with torch.no_grad():
-                blanks = (torch.zeros(count, *shape, device=device_of(victim)) for count in (2, 3))
-                width = min(OwnFeatures(victim)(x).shape[1] for x in blanks)  # a fixed batch size passes at only one
+                width = OwnFeatures(victim)(torch.zeros(2, *shape, device=device_of(victim))).shape[1]
             lack = f"The victim has only {width} features." if width < _LEAST_FEATURES and name == "auto" else None
+            if name == "auto" and getattr(getattr(victim, "body", None), "most", None):
+                lack = "The victim's batch size is not free, so an exported graph could not read its features."
         except UserError as error:
             lack = str(error)
         if not lack:

@@ -21,6 +21,7 @@ from ppoison.experiment.plan import Plan
 from ppoison.experiment.surrogates import INITS
 from ppoison.models import Attacker, Recipe, SelfTrainer, Victim, predict
 from ppoison.models.epochs import First
+from ppoison.models.trainer import Training
 from ppoison.part import Part
 from ppoison.recovery import Evidence
 from ppoison.runtime.console import progress, say
@@ -127,9 +128,10 @@ class Stages:
             **edits(Server, BlackBox, Stages._query),
         }
         if attack.trains:
+            code = (Attacker, Recipe, First, Training.fit, Stages._train_round)
             settings["rounds"] = [
                 plan.attacker.identity | {"epochs": plan.round_epochs},
-                self.fitter.training.identity | edits(Attacker, Recipe, First) | probing.identity(plan),
+                self.fitter.training.identity | edits(*code) | probing.identity(plan),
             ]
         if attack.needs_classes:
             settings["classes"] = list(plan.data.classes)
@@ -161,6 +163,7 @@ class Stages:
             "defense": [plan.defense.identity, replica.identity if replica else None],
             "transfer": [transfer.images.fingerprint, digest(transfer.answers)],
             "seed": plan.seed,
+            **edits(Stages.recover),
         }
         return self.fitter.cache.fetch("recovery", settings, build)["targets"]
 

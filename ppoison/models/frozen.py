@@ -4,12 +4,11 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor, nn
 from xxhash import xxh3_128_digest
 
 from ppoison.data.images import Images, collect, to_float
-from ppoison.defenses.features import LastLinear
+from ppoison.defenses.features import LastLinear, show
 from ppoison.defenses.precision import full_float32
 from ppoison.errors import UserError
 from ppoison.models.network import device_of
@@ -70,7 +69,7 @@ class FrozenVictim(Frozen):
     def forward(self, x: Tensor) -> Tensor:
         logits, features = super().forward(x).tensor_split([self.classes], 1)
         if features.shape[1]:
-            F.linear(features, features[:0])  # it computes nothing, and shows them to a `LastLinear` that watches
+            show(features)
         return logits
 
     def on_images(self, images: Images) -> Tensor:
@@ -81,18 +80,13 @@ class _WithFeatures(nn.Module):
     def __init__(self, victim: nn.Module) -> None:
         super().__init__()
         self.victim = victim
-        self.shows: bool | None = None
 
     def forward(self, x: Tensor) -> Tensor:
-        if self.shows is None:  # for all batches alike, though a model of a fixed batch size shows them at that size
-            self.shows = all(self._run(x[[0] * count])[1] is not None for count in (2, 3))
-        logits, features = self._run(x)
-        return torch.cat([logits, features], 1) if self.shows and features is not None else logits
-
-    def _run(self, x: Tensor) -> tuple[Tensor, Tensor | None]:
         with LastLinear() as seen:
             logits = self.victim(x).float()
-        return logits, None if seen.input is None or len(seen.input) != len(x) else seen.input.flatten(1).float()
+        if seen.input is None or len(seen.input) != len(x):
+            return logits
+        return torch.cat([logits, seen.input.flatten(1).float()], 1)
 
 
 def in_pieces(network: nn.Module, x: Tensor) -> Tensor:

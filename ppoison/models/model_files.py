@@ -11,6 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from ppoison.data.images import CPU, Shape
+from ppoison.defenses.features import LastLinear, show
 from ppoison.defenses.outputs import scores
 from ppoison.errors import UserError, last_line
 from ppoison.models import folders, graph_devices, onnx_files, several_outputs
@@ -167,10 +168,15 @@ class Program(nn.Module):
         x = self.laid_out(x)
         if self.most is None:
             return self._scores(x)
-        answers = []
+        answers, features = [], []
         for piece in x.split(self.most):
             full = torch.cat([piece, piece[-1:].expand((self.batch or len(piece)) - len(piece), *piece.shape[1:])])
-            answers.append(self._scores(full)[: len(piece)])
+            with LastLinear() as seen:
+                answers.append(self._scores(full)[: len(piece)])
+            if seen.input is not None and len(seen.input) == len(full):
+                features.append(seen.input[: len(piece)].flatten(1))
+        if len(features) == len(answers):  # a defense that reads them would otherwise get the last piece's
+            show(torch.cat(features))
         return torch.cat(answers)
 
     def _scores(self, x: Tensor) -> Tensor:

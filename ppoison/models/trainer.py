@@ -65,7 +65,8 @@ class Training:
     ) -> None:
         """Train `learner`. Given `workdir`, each epoch is saved there, and training resumes from there."""
         quieten_libraries()
-        checkpoint = workdir / "last.pt" if workdir else None
+        prunes = any(isinstance(each, ModelPruning) for each in callbacks)
+        checkpoint = workdir / "last.pt" if workdir and not prunes else None  # Lightning's would lack the masks
         resume = self.team.share(self.team.leads and checkpoint is not None and bool(storage.load(checkpoint)))
         options, log = {"log_every_n_steps": 1, **self.options}, StepLog()
         epochs = Last(name, checkpoint, log, options.pop("enable_progress_bar", True))
@@ -83,7 +84,7 @@ class Training:
             **options,
         )
         # Older torch gets BatchNorm's channels-last gradients wrong on an Apple GPU, and pruning needs plain strides.
-        if self.device.type == "mps" or any(isinstance(each, ModelPruning) for each in callbacks):
+        if self.device.type == "mps" or prunes:
             learner.network.use_channels_last(False)
         if self.compile:
             learner.network.compile()

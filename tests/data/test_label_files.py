@@ -60,6 +60,12 @@ def test_a_file_of_classes_gives_their_order(tmp_path, text):
     assert class_order.arranged(["cat", "owl", "sea_lion"], str(path))[1] == [2, 1, 0]
 
 
+def test_numbered_lines_whose_names_are_numbers_give_the_names_places(tmp_path):
+    found = [str(each) for each in range(12)]
+    (path := tmp_path / "classes.txt").write_text("\n".join(f"{n} {name}" for n, name in enumerate(sorted(found))))
+    assert class_order.arranged(found, str(path))[1] == [0, 1, 4, 5, 6, 7, 8, 9, 10, 11, 2, 3]
+
+
 def test_numbers_are_places_unless_they_are_part_of_a_name(tmp_path):
     (path := tmp_path / "classes.txt").write_text("2 euro\n1 euro\n3 euro")
     assert class_order.arranged(["1 euro", "2 euro"], str(path))[1] == [1, 0]

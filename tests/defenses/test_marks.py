@@ -45,6 +45,11 @@ def test_the_victim_runs_once_for_its_answer_and_its_features():
     assert api(w.test[:0]).shape == (0, 10)
 
 
+@pytest.mark.parametrize("kind", [Watermark, DAWN])
+def test_a_mark_that_is_off_does_not_claim_to_give_labels(kind):
+    assert (kind(0.0, labels=True).gives_labels, kind(0.1, labels=True).gives_labels) == (False, True)
+
+
 def test_a_watermark_that_has_not_learnt_says_so():
     with pytest.raises(UserError, match="call learn"):
         Watermark()(torch.rand(2, 6), torch.eye(2))

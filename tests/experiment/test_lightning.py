@@ -86,7 +86,7 @@ def test_a_callback_is_in_the_keys_of_its_stages_unless_it_only_watches(project)
     plain = project.run("defense=none")
     zeroed = project.run("defense=none +callbacks.z._target_=own_lightning.Zeroing +callbacks.z.stages=[attacker]")
     assert zeroed.built == ["attacker"]
-    assert zeroed.result["attacker_acc"] < 0.15 and "callbacks.z.class" in zeroed.result
+    assert zeroed.result["attacker_acc"] < 0.15 and "attacker.callbacks.z.class" in zeroed.result
     assert curve(zeroed, "attacker")[-1]["test_acc"] == zeroed.result["attacker_acc"]
     watched = project.run("defense=none callbacks=lr_monitor")
     assert (watched.built, watched.result) == ([], plain.result)
@@ -112,6 +112,28 @@ def test_lightnings_own_callbacks_change_the_copy(project, line, epochs):
     assert weights(changed, "attacker") != weights(plain, "attacker")
     assert len(rows := curve(changed, "attacker")) == epochs
     assert rows[-1]["test_acc"] == changed.result["attacker_acc"]
+
+
+@pytest.mark.parametrize("stage", ["victim", "attacker"])
+def test_jobs_that_differ_in_a_callback_alone_stay_apart_in_the_report(project, stage):
+    line = f"-m defense=none callbacks=ema callbacks.ema.stages=[{stage}] callbacks.ema.decay=0.1,0.999"
+    outcome = project.run(f"{line} report=true")
+    with next(outcome.folder.rglob("points.csv")).open() as file:
+        shown = sorted(float(row["attacker_acc"]) for row in csv.DictReader(file))
+    assert shown == pytest.approx(sorted(each["attacker_acc"] for each in outcome.results), abs=1e-3)
+
+
+@pytest.mark.parametrize("more", ["", f"+callbacks.a={{_target_:{PL}.ModelPruning,pruning_fn:l1_unstructured}}"])
+def test_an_interrupted_stage_ends_with_the_same_weights_and_curve(project, monkeypatch, more):
+    line = f"defense=none victim.epochs=8 +callbacks.b._target_=own_lightning.Failing {more}"
+    whole = project.run(f"{line} paths.cache=other")
+    monkeypatch.setenv("FAIL_IN_EPOCH", "6")
+    with pytest.raises(OSError, match="disk"):
+        project.run(line)
+    monkeypatch.delenv("FAIL_IN_EPOCH")
+    resumed = project.run(line)
+    assert ("Resuming the victim" in resumed.err) == (not more)
+    assert (weights(resumed, "victim"), curve(resumed, "victim")) == (weights(whole, "victim"), curve(whole, "victim"))
 
 
 def test_the_curves_test_figures_reach_no_callback_and_change_no_weight_or_key(project):

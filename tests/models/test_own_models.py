@@ -11,9 +11,10 @@ import torch
 from bars import NPZ, SERVED
 
 from ppoison.data import TensorImages
+from ppoison.defenses.features import OwnFeatures
 from ppoison.errors import UserError
 from ppoison.models import NetworkSpec, predict, weights
-from ppoison.models.model_files import ProgramSpec
+from ppoison.models.model_files import Program, ProgramSpec
 
 PIXELS = torch.from_numpy(bars.IMAGES)[:, None]
 
@@ -162,3 +163,11 @@ def test_timm_and_hugging_face_classifiers_work_by_import_path(project):
     outcome = project.run(f"{NPZ} {bars.PLAIN} victim.checkpoint=theirs defense=none")
     bits = torch.special.entr(model(PIXELS.repeat(1, 3, 1, 1) / 255).logits.softmax(1)).sum(1).mean() / np.log(2)
     assert outcome.result["entropy_test"] == pytest.approx(bits.item(), abs=1e-5)
+
+
+@pytest.mark.parametrize("shapes", [None, ({0: torch.export.Dim("batch", max=4)},)], ids=["fixed", "bounded"])
+def test_a_model_that_takes_a_batch_in_pieces_shows_the_features_of_all(shapes):
+    network, x = bars.trained(), torch.rand(11, 1, 22, 22)
+    graph = torch.export.export(network, (x[:4],), dynamic_shapes=shapes).module()
+    program = Program(graph, [None if shapes else 4, 1, 22, 22], torch.float32, (1, 22, 22), most=4)
+    torch.testing.assert_close(OwnFeatures(program)(x), x.flatten(1))

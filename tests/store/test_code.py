@@ -7,7 +7,10 @@ from harness import ROOT
 
 from ppoison.attacks import JBDA, Knockoff
 from ppoison.defenses import MAD, ReverseSigmoid
+from ppoison.experiment import calibration
+from ppoison.experiment.stages import Stages
 from ppoison.models import Attacker, Victim
+from ppoison.models.trainer import Training
 from ppoison.recovery import Auto, Unmix
 from ppoison.store import code
 from ppoison.store.hashing import code_identity
@@ -48,6 +51,21 @@ def changed(monkeypatch):
 )
 def test_an_edit_changes_the_keys_of_just_what_runs_that_code(changed, edit, expected):
     assert changed(edit) == expected
+
+
+@pytest.mark.parametrize(
+    ("stage", "edit"),
+    [
+        (Training.fit, ("models.trainer", "max_epochs=learner.recipe.epochs", "max_epochs=1")),
+        (Stages.recover, ("experiment.stages", "recover(evidence)", "recover(evidence).flip(1)")),
+        (Stages._train_round, ("experiment.stages", "epochs=self.plan.round_epochs)", "epochs=1)")),
+        (calibration.reference, ("experiment.calibration", "_LEARNT = 10_000", "_LEARNT = 10")),
+    ],
+)
+def test_the_code_that_runs_a_stage_counts_too(changed, stage, edit):
+    assert not code.edits(stage)
+    assert not changed(edit)
+    assert code.edits(stage)
 
 
 def test_comments_messages_names_and_moves_change_no_key(changed):

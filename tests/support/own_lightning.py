@@ -1,5 +1,6 @@
 """LightningModules and callbacks as users write them."""
 
+import os
 from pathlib import Path
 
 import torch
@@ -69,6 +70,12 @@ class Zeroing(Callback):
     def on_train_end(self, trainer, module):
         for each in module.parameters():
             each.zero_()
+
+
+class Failing(Callback):
+    def on_train_epoch_start(self, trainer, module):
+        if os.environ.get("FAIL_IN_EPOCH") == str(trainer.current_epoch):
+            raise OSError("the disk is gone")
 
 
 class Spy(Callback):

@@ -23,7 +23,7 @@ def arranged(found: Sequence[str], order: object) -> tuple[list[str], list[int]]
     # A number may be part of the name, as in "5 dollars".
     if isinstance(order, str) and not set(found) <= set(listed) and (numbered := _numbered(listed)):
         listed = list(numbered.values())
-        if all(name.isdecimal() and int(name) in numbered for name in found):
+        if not set(found) <= set(listed) and all(name.isdecimal() and int(name) in numbered for name in found):
             return listed, _announced([int(name) - min(numbered) for name in found], listed)
     return listed, places(found, listed)
 
