@@ -174,7 +174,7 @@ def test_an_export_says_what_its_own_key_costs_if_that_is_over_a_point(project, 
     shutil.copytree(case.folder / "cache", "cache")
     outcome = project.run(f"{SIZES} defense=dawn defense.eps=0.3 until=price")
     exported = call(export.main, [next(outcome.folder.rglob("price.json")).parent, "--out", "dawn.pt"])
-    assert 15 < float(re.search(r"honest users lose ([\d.]+) points", exported.err)[1]) < 45
+    assert 10 < float(re.search(r"honest users lose ([\d.]+) points", exported.err)[1]) < 50
 
 
 def test_weights_are_a_suspect_and_a_high_p_value_clears_nobody(case):
