@@ -75,7 +75,7 @@ def test_a_published_resnet_scores_alike_in_every_format(project, real_data):
 
 def test_tripwire_stops_a_thief_with_letters_and_lets_honest_users_be(project, real_data):
     line = f"paths.data={real_data} queries=npz queries.path=emnist_letters_10k.npz attack.budget=5000"
-    line += " defense=tripwire thief=wary attacker.epochs=3 honest.accounts=20"
+    line += " defense=tripwire thief=wary attacker.epochs=3 honest.accounts=20 surrogate.epochs=5 honest.size=500"
     result = project.run(line, small=False).result
     assert (result["honest_alarms"], result["honest_loss"]) == (0, 0)
     assert result["alarm_query"] < 300

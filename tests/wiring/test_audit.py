@@ -92,7 +92,8 @@ def test_bad_input_is_refused_before_any_training(project, line, message):
 @pytest.mark.slow
 def test_the_audit_gives_the_full_grids_verdict(project):
     line = "audit.defenses=[mad,reverse_sigmoid] defense.strengths=[0.05,0.3] audit.holds=[foreign,seeds] audit.seeds=1"
-    line += " attacker.epoch_steps=40 attacker.batch_size=32 attack.budget=200 dataset.test_limit=300 victim.epochs=8"
+    line += " attacker.epoch_steps=40 attacker.batch_size=32 audit.budgets=[200] dataset.test_limit=300"
+    line += " victim.epochs=8 audit.thieves=[unmix,sieve,active,seeds]"
     spared, full = (project.run(f"{line} audit.exhaustive={each}", command="audit") for each in (False, True))
     advice = [
         {level: (row["defense"], row["eps"]) for level, row in each.read("verdict.json")[0]["recommendation"].items()}
@@ -111,7 +112,7 @@ def test_the_audit_gives_the_full_grids_verdict(project):
     ids=["local", "slurm"],
 )
 def test_a_launcher_gives_the_same_verdict(project, launcher):
-    line = "audit.defenses=[] audit.holds=[seeds] threads=1 attacker.epoch_steps=3 audit.seeds=1"
+    line = "audit.defenses=[] audit.thieves=[seeds] audit.budgets=[100] threads=1 attacker.epoch_steps=3 audit.seeds=1"
     spread = project.spawn(f"{line} {launcher}", command="audit")
     alone = project.run(f"{line} paths.cache=serial", command="audit")
     assert spread.read("verdict.json")[0]["rows"] == alone.read("verdict.json")[0]["rows"]
