@@ -88,7 +88,7 @@ def _draw_curves(verdict: Verdict, path: Path) -> None:
             axes.minorticks_off()
         low, high = min(each.get_ylim()[0] for each in panels), max(each.get_ylim()[1] for each in panels)
         for axes in panels:
-            axes.set_ylim(low, high)
+            axes.set_ylim(low - 1, high)  # a level line gets no margin of its own
 
 
 def _draw(verdict: Verdict, path: Path) -> None:

@@ -15,6 +15,7 @@ _UNDERSTATES = (
     "This verdict understates the risk. No thief started from a public pretrained network, as nearly every real one "
     "would, and on photographs that adds tens of points to a copy. Run the audit again with audit.backbones."
 )
+_ONE_ACCOUNT = "That is for a thief with one account."
 _NEEDS = ", which takes p ≤ 1e-06"
 _NAMES = {"none": "no defense", "argmax": "labels only", "top1": "the top class with its probability"}
 _SETS = {
@@ -275,7 +276,7 @@ def _without_a_defense(rows: Mapping[str, Row], futile: bool) -> tuple[str, str]
     over = f" {costly} more cost honest users too much to be tried." if costly else ""
     if not tried:
         return "Labels only was not shown to help.", "No other defense was tried." + over
-    return "No defense that was tried was shown to help.", f"They were {some(tried, 4)}.{over}"
+    return "No defense that was tried was shown to help.", f"The audit tried {some(tried, 4)}.{over}"
 
 
 def _with_confidences(verdict: Verdict, chosen: Row, rows: Mapping[str, Row]) -> list[str]:
@@ -288,7 +289,8 @@ def _with_confidences(verdict: Verdict, chosen: Row, rows: Mapping[str, Row]) ->
         worth = f"which is as safe as labels only, within the noise, and saves {_points(saved)} points"
     else:
         worth = f"which saves {_points(saved)} points"
-    return [f"If you must serve confidences, the best setting is {name(row)}: {_accuracy(verdict, row)}, {worth}."]
+    said = [f"If you must serve confidences, the best setting is {name(row)}: {_accuracy(verdict, row)}, {worth}."]
+    return said + [_ONE_ACCOUNT] * (row["honest_alarms"] is not None)
 
 
 def _proof(row: Row | None, labels: Row) -> list[str]:
@@ -319,18 +321,15 @@ def _proof(row: Row | None, labels: Row) -> list[str]:
 
 def _cost(row: Row) -> str:
     if row["honest_loss"] < 0.0005:
-        return (
-            "In these tests it cost honest users no accuracy"
-            + ", but they get no confidences" * row["gives_labels"]
-            + "."
-        )
+        free = "In these tests the setting cost honest users no accuracy"
+        return free + ", but they get no confidences" * row["gives_labels"] + "."
     loss = f"{_points(row['honest_loss'])} points of accuracy, on {_SETS[row['honest_worst_set']]}"
-    return f"It costs honest users up to {loss}" + ", and they get no confidences" * row["gives_labels"] + "."
+    return f"The setting costs honest users up to {loss}" + ", and they get no confidences" * row["gives_labels"] + "."
 
 
 def _accounts(verdict: Verdict, defense: str, level: str) -> list[str]:
     if len(ladder := [row for row in verdict["accounts"] if row["defense"] == defense]) < 2 or level != "foreign":
-        return ["That is for a thief with one account."] * bool(ladder)
+        return [_ONE_ACCOUNT] * bool(ladder)
     steps = ", ".join(f"{_percent(row['worst_acc'])} with {row['accounts']:,} accounts" for row in ladder[1:])
     end = f"{ladder[-1]['accounts']:,} accounts " + ("undo it" if ladder[-1]["undone"] else "do not yet undo it")
     return [f"It rests on accounts being hard to get: {end}. The copy reaches {steps}."]

@@ -239,6 +239,10 @@ def test_the_best_setting_with_confidences_is_named_once_every_thief_has_met_it(
     made = content(audit(defenses, accuracy, plain=0.77, labels=0.35))
     assert made["recommendation"]["foreign"]["with_confidences"]["defense"] == "top1"
     assert "as safe as labels only" in words.advice(made, "foreign")[1]
+    assert "one account" not in words.advice(made, "foreign")[1]
+    watching = {Setting("watch"): price(watches_accounts=True) | {"honest_alarms": 0.0}}
+    made = content(audit(watching, lambda trial: 0.35, plain=0.77, labels=0.35))
+    assert "saves 42.0 points. That is for a thief with one account." in words.advice(made, "foreign")[1]
 
 
 @pytest.mark.parametrize(("labels", "foreign"), [(0.95, "mark"), (0.4, "argmax")])
@@ -254,7 +258,7 @@ def test_the_mark_is_advised_where_it_proves_a_copy_that_nothing_prevents(labels
     found = world({Setting("mark", 1): price(0.004, marks=True), Setting("mark", 2): price(0.02, marks=True)}, outcome)
     assert (advice(found)["foreign"][0], advice(found)["plenty"][0]) == (foreign, "none")
     assert (
-        "can be proved to be a copy (p = 1e-09). It costs honest users up to 0.4"
+        "can be proved to be a copy (p = 1e-09). The setting costs honest users up to 0.4"
         in words.advice(content(found), "foreign")[1]
     )
     assert "could not be proved" in words.advice(content(found), "plenty")[1]
@@ -308,7 +312,7 @@ def test_a_mark_over_the_limit_is_tested_and_priced_but_cannot_sway_the_advice(f
     proved = {"attacker_acc": 0.97, "proof_p_value": 1e-9, "proof_score": 6}
     found = audit(marks, lambda trial: None if fails else proved)
     assert advice(found) == advice(audit({}, None))
-    said = "(97.0%) can be proved to be a copy (p = 1e-09). It costs honest users up to 1.3 points"
+    said = "(97.0%) can be proved to be a copy (p = 1e-09). The setting costs honest users up to 1.3 points"
     why = words.advice(content(found), "foreign")[1]
     assert (said in why, "is over the limits" in why) == (not fails, not fails)
 
