@@ -163,7 +163,7 @@ class Stages:
             "defense": [plan.defense.identity, replica.identity if replica else None],
             "transfer": [transfer.images.fingerprint, digest(transfer.answers)],
             "seed": plan.seed,
-            **edits(Stages.recover),
+            **edits(self.recover),  # naming the class here would bring in every stage's code
         }
         return self.fitter.cache.fetch("recovery", settings, build)["targets"]
 

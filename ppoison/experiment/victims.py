@@ -9,6 +9,7 @@ from ppoison.experiment.cached_training import Fitted, Fitter
 from ppoison.experiment.plan import Plan
 from ppoison.models import Network, Victim
 from ppoison.models.frozen import FrozenVictim
+from ppoison.models.model_files import Program
 from ppoison.models.network import device_of
 from ppoison.part import Part
 from ppoison.runtime.console import say_once
@@ -25,7 +26,8 @@ def served(plan: Plan, fitter: Fitter) -> Fitted:
         sample = plan.data.test.images.sample(4, "steady")
         settings = {"network": victim.key, "images": sample.fingerprint}
         if fitter.remember("steadiness", settings, lambda: {"gap": _gap(victim.network, sample)})["gap"] < _STEADY:
-            key, classes = digest("victim", victim.key, edits(Network)), len(plan.data.classes)
+            key = digest("victim", victim.key, edits(Network, FrozenVictim, Program))
+            classes = len(plan.data.classes)
             return replace(victim, cached=FrozenVictim(victim.network, classes, key, fitter.cache.root))
     return victim
 

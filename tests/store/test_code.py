@@ -68,6 +68,11 @@ def test_the_code_that_runs_a_stage_counts_too(changed, stage, edit):
     assert code.edits(stage)
 
 
+def test_an_edit_to_one_stage_leaves_the_others_keys(changed):
+    changed(("experiment.victims", "_STEADY = 1e-4", "_STEADY = 1"), ("experiment.calibration", "= 10_000", "= 10"))
+    assert not code.edits(Training.fit, Stages.recover, Stages._train_round, Stages._query)
+
+
 def test_comments_messages_names_and_moves_change_no_key(changed):
     assert not changed(
         ("attacks.jacobian", "One signed step away", "A step away"),
