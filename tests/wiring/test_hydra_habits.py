@@ -6,6 +6,7 @@ import os
 import sqlite3
 from contextlib import ExitStack, closing
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 import yaml
@@ -210,7 +211,9 @@ def test_settings_with_no_effect_reach_the_console(project):
 
 
 @pytest.mark.slow
-def test_a_search_outlives_a_failed_trial_and_resumes_from_its_database(project):
+@pytest.mark.parametrize("pick", [min, max])  # the failed trial comes last, or first
+def test_a_search_outlives_a_failed_trial_and_resumes_from_its_database(project, monkeypatch, pick):
+    monkeypatch.setattr("optuna.samplers._grid.random", SimpleNamespace(choice=pick))  # it takes no seed
     line = "-m hydra/sweeper=optuna objective=attacker_acc attacker.epochs=2 hydra.sweep.dir=study report=true"
     line += " hydra.sweeper.n_jobs=1 hydra.sweeper.n_trials=2 hydra.sweeper.study_name=mine"
     stored = f"{line} hydra.sweeper.storage=sqlite:///trials.db"

@@ -1,6 +1,6 @@
 """What a sweeper that searches, such as Optuna's, needs before it starts and after it ends."""
 
-from importlib import metadata
+from importlib import import_module, metadata
 from pathlib import Path
 
 from omegaconf import DictConfig, OmegaConf
@@ -25,6 +25,10 @@ def prepare(master: DictConfig) -> None:
         sweeper.max_failure_rate = 1.0
     if sweeper.storage and _major("optuna") < 3 and _major("sqlalchemy") >= 2:
         raise UserError('hydra.sweeper.storage needs an older SQLAlchemy. Run `pip install "sqlalchemy<2" alembic`.')
+    # The sweeper counts a grid's trials itself. The grid also tries to stop the study after the last one, with an
+    # error that the sweeper passes over only if that trial succeeded.
+    samplers = import_module("optuna.samplers")
+    samplers.GridSampler.after_trial = samplers.BaseSampler.after_trial
 
 
 def conclude(sweep: Path) -> None:
