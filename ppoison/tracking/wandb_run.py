@@ -14,6 +14,7 @@ from typing import Any
 Event = tuple[Any, ...]
 
 FINISH_SECONDS = 15
+_OFFLINE_SECONDS = 120  # a run that gives up here has nowhere else to go, and only a busy machine can delay it
 DELIVERED = "delivered"
 
 
@@ -33,7 +34,8 @@ class Run:
         getattr(self, f"_{event[0]}")(*event[1:])
 
     def _start(self, arguments: dict[str, Any]) -> None:
-        waits = {"init_timeout": FINISH_SECONDS, "finish_timeout": FINISH_SECONDS, "finish_timeout_raises": True}
+        seconds = FINISH_SECONDS if arguments["mode"] == "online" else _OFFLINE_SECONDS
+        waits = {"init_timeout": seconds, "finish_timeout": seconds, "finish_timeout_raises": True}
         settings = self.wandb.Settings(silent=True, console="off", **waits)
         arguments = dict(arguments)
         if arguments.pop("one_of_many", False):
