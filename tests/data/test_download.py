@@ -71,6 +71,7 @@ def archive(name, files):
 
 def test_a_busy_or_silent_server_is_tried_again(server, tmp_path, monkeypatch):
     monkeypatch.setattr("ppoison.data.sources.download._TIMEOUT", 0.5)
+    monkeypatch.setattr("ppoison.data.sources.download._ATTEMPTS", 5)  # a busy machine may miss that limit too
     server.refusals = ["silence", 503]
     assert publish(server, "file", b"content").fetch(tmp_path, server.env).read_bytes() == b"content"
 

@@ -1,6 +1,7 @@
 """From an export to a proof, as the manual has it, and what the command makes of bad input."""
 
 import json
+import os
 import re
 import shlex
 import shutil
@@ -9,6 +10,7 @@ from contextlib import chdir
 from importlib import import_module
 from pathlib import Path
 from types import SimpleNamespace
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -25,6 +27,7 @@ from ppoison.proof import tables
 
 SIZES = "dataset.train_limit=1000 dataset.test_limit=200 queries.count=400 dataset.budget=400 victim.arch=lenet"
 ORDER = [3, 1, 4, 0, 5, 9, 2, 6, 8, 7]
+KEY = bytes(range(32))  # in place of the operating system's, so that the copy is the same in every run
 
 
 def succeeded(module, *arguments):
@@ -55,7 +58,7 @@ def case(tmp_path_factory):
         Image.fromarray(pixels[0].numpy()).save(folder / f"exhibits/{number:04}.png")
     block = re.search(r"```bash\n(.*?)```", (ROOT / "docs/watermark.md").read_text(), re.DOTALL)[1]
     first, second, third = (shlex.split(line)[2:] for line in block.splitlines())
-    with chdir(folder):
+    with chdir(folder), mock.patch.dict(os.environ), mock.patch("secrets.token_bytes", return_value=KEY):
         Project(folder).run([*first[1:], *SIZES.split()])
         announced = succeeded(import_module(second[0]), *second[1:])
         copy = trained(w.queries, load_defended("defended.pt")(w.queries), 1, steps=400)
@@ -80,8 +83,8 @@ def test_the_manuals_three_commands_prove_a_theft(case):
     assert case.proof["images_fixed"]
     assert "carries your mark" in case.said
     assert f"before you serve: {case.proof['digest']}" in case.announced
-    key = bytes(bundle.read(case.folder / "defended.pt")["secret"].tolist()).hex()
-    assert key not in case.announced + case.said + json.dumps(case.proof)
+    assert bytes(bundle.read(case.folder / "defended.pt")["secret"].tolist()) == KEY
+    assert KEY.hex() not in case.announced + case.said + json.dumps(case.proof)
 
 
 def test_each_export_has_its_own_key_and_none_is_written_over(case):
@@ -185,7 +188,7 @@ def test_weights_are_a_suspect_and_a_high_p_value_clears_nobody(case):
     )
     found = verified(case, "weights.pt", "--arch", "lenet", "--mean", "0.1307", "--std", "0.3081")
     assert found["agreement"] == 1
-    assert found["p_value"] > 1e-6  # the key is fresh, so this fails once in a million
+    assert found["p_value"] > 1e-6
     assert "does not clear" in " ".join(import_module("ppoison.deploy.verifying").meaning(found | {"p_value": 0.3}))
 
 

@@ -56,6 +56,7 @@ def server():
         os.environ.update(
             WANDB_BASE_URL=f"http://127.0.0.1:{server.server_port}", WANDB_API_KEY="0" * 40, no_proxy="127.0.0.1"
         )
+        to_wandb._failures.cache_clear()  # an earlier server may have had this port
         client().teardown()
         yield server
         client().teardown()
