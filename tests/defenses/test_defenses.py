@@ -134,6 +134,7 @@ def test_servers_do_not_import_the_experiment_stack():
     assert not {"pytorch_lightning", "hydra", "omegaconf", "wandb", "torchvision"} & set(loaded)
 
 
+@pytest.mark.slow
 def test_an_exported_model_answers_alike_without_ppoison(tmp_path):
     spec, x = NetworkSpec("lenet", (1, 28, 28), 10), torch.rand(7, 1, 28, 28)
     defenses = [MAD(spec.blank(1), 0.9), MAD(spec.blank(1), 0.9, keep_argmax=True), ReverseSigmoid()]

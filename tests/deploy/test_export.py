@@ -139,7 +139,8 @@ def test_a_whole_model_goes_out_as_it_came_in(project, name):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("suffix", ["pt2", "onnx"])
-def test_every_defense_with_a_graph_is_exported(project, suffix):
+def test_every_defense_with_a_graph_is_exported(project, suffix, monkeypatch):
+    monkeypatch.setattr("ppoison.defenses.modelguard_w._STEPS", 4)  # each is the same operations, traced again
     for defense in ("argmax", "topk", "rounding", "mad_argmax", "modelguard_w"):
         folder = job(project, f"{NPZ} {SERVED} defense={defense} until=price")
         assert "matches the job" in exported(folder, f"api.{suffix}"), defense

@@ -19,15 +19,15 @@ def stored(outcome):
     return {name: torch.load(event["file"]) for name, event in stages.items()}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("line", "strikes"),
     [
         # The victim answers the seeds, then each round. The resumed round trains for two steps.
         ("attack=jbda defense=modelguard_s", ["victim:train:10", "victim:query:4", "attacker:train:7"]),
-        pytest.param(
+        (
             "attack=knockoff attack.repeats=3 attack.budget=600 defense=random_noise",
             ["victim:train:10", "victim:query:2", "attacker:train:6"],
-            marks=pytest.mark.slow,
         ),
     ],
 )

@@ -201,7 +201,7 @@ def test_results_of_an_edited_model_are_not_averaged(project, monkeypatch):
     assert results[0]["attacker.arch_code"] != results[1]["attacker.arch_code"]
 
 
-@pytest.mark.parametrize("arch", ["small_cnn", "resnet18"])
+@pytest.mark.parametrize("arch", ["small_cnn", pytest.param("resnet18", marks=pytest.mark.slow)])
 def test_dp_sgd_trains_a_batchnorm_network(project, arch):
     line = (
         f"defense=dp_sgd defense.eps=1.5 victim.arch={arch} dataset.train_limit=20 victim.batch_size=4 victim.epochs=1"

@@ -15,6 +15,7 @@ def audit(project, line, **options):
     return outcome, next(iter(outcome.read("verdict.json")), None)
 
 
+@pytest.mark.slow
 def test_a_gate_that_refuses_resampled_images_is_rejected_for_its_cost(project):
     (project.folder / "mine/defense").mkdir(parents=True)
     (project.folder / "mine/defense/gate.yaml").write_text(

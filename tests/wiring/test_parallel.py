@@ -17,6 +17,7 @@ LOOPBACK = {"GLOO_SOCKET_IFNAME": "lo"}
 DDP = "logger=wandb trainer.accelerator=cpu dataset.train_limit=256 attack.budget=128"
 
 
+@pytest.mark.slow
 def test_joblib_gives_a_serial_sweeps_figures(project):
     sweep = "-m defense.eps=0,0.5,0.9 threads=1"
     parallel = project.spawn(f"{sweep} launcher=local hydra.launcher.n_jobs=2")
