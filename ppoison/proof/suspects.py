@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ppoison.errors import UserError, whole
 from ppoison.models import NetworkSpec, dry_run, folders, hub, predict
-from ppoison.models.model_files import ProgramSpec, format_of
+from ppoison.models.model_files import Program, ProgramSpec, format_of
 from ppoison.proof.exhibits import Exhibits, Framing
 from ppoison.proof.matching import Untestable
 
@@ -60,6 +60,8 @@ class Suspect:
             options = {"mean": (0,), "std": (1,)} | {key: stated[key] for key in _READING if key in stated}
             spec = self._spec(path, options | {"shape": shape, "classes": classes})
             network = dry_run.as_served(spec, path, images)[1]
+            if isinstance(network.body, Program) and not network.body.dtype.is_floating_point and "std" not in stated:
+                raise UserError("it takes whole numbers. For pixels from 0 to 255, add --std 0.003922.")
             answers = predict(network, images)
             return answers if network.outputs == "logits" else answers * (answers > _ZERO)
         except UserError as error:

@@ -13,12 +13,14 @@ from torch import Tensor
 
 from ppoison.errors import UserError, last_line, some
 from ppoison.proof.matching import Untestable
+from ppoison.runtime.console import say
 from ppoison.store.text import read_text
 
 SUFFIXES = (".csv", ".tsv", ".npy")
 
 _IMAGE_COLUMNS = ("file", "filename", "image", "path", "name", "index", "id", "")
-_LABEL_COLUMNS = ("label", "class", "prediction", "answer")
+_LABEL_COLUMNS = ("prediction", "predicted", "pred", "answer", "label", "class")  # the last may hold true labels
+_UNANSWERED = "Leave out the images that the suspect did not answer."
 
 
 def read(path: Path, names: Sequence[tuple[Path, str]], classes: Sequence[str]) -> tuple[Tensor, Tensor]:
@@ -39,10 +41,12 @@ def read(path: Path, names: Sequence[tuple[Path, str]], classes: Sequence[str]) 
             "or name each row's image in a first column headed `file`."
         )
     places = _places(path, [row[0] for row in rows], known) if keyed else torch.arange(len(names))
-    label = next((place for place, name in enumerate(header) if name in _LABEL_COLUMNS), None)
-    values = [[cell for place, cell in enumerate(row) if place >= keyed and place != label] for row in rows]
-    if label is not None and len(header) - keyed - 1 < len(classes):  # labels, perhaps with a confidence beside them
-        return places, _labels(path, [row[label] for row in rows], classes)
+    labels = [header.index(name) for name in _LABEL_COLUMNS if name in header]
+    values = [[cell for place, cell in enumerate(row) if place >= keyed and place not in labels] for row in rows]
+    if labels and len(header) - keyed - len(labels) < len(classes):  # labels, perhaps with a confidence beside them
+        if len(labels) > 1:
+            say(f"The suspect's labels are taken from the column `{header[labels[0]]}`.")
+        return places, _labels(path, [row[labels[0]] for row in rows], classes)
     if len(header) - keyed == 1:
         return places, _labels(path, [row[0] for row in values], classes)
     return places, _probabilities(path, values)
@@ -117,11 +121,12 @@ def _places(path: Path, keys: Sequence[str], known: Mapping[str, int]) -> Tensor
 
 def _labels(path: Path, labels: Sequence[str], classes: Sequence[str]) -> Tensor:
     """Names that the victim has keep their place. The others take the free ones, and are matched later."""
+    if not all(labels):
+        raise UserError(f"{path} has rows with no answer. {_UNANSWERED}")
     if any(_is_number(each) and not float(each).is_integer() for each in labels):
         if len(classes) != 2:
             raise Untestable(f"{path} has one number a row, and the victim {len(classes)} classes. Give labels.")
-        second = _numbers(path, [[each] for each in labels])
-        return _probabilities(path, torch.cat([1 - second, second], 1).tolist())
+        return _of_two_classes(path, _numbers(path, [[each] for each in labels]))
     labels = [str(int(float(each))) if _is_number(each) and each not in classes else each for each in labels]
     if len(found := sorted(set(labels))) > len(classes):
         raise Untestable(
@@ -135,21 +140,34 @@ def _labels(path: Path, labels: Sequence[str], classes: Sequence[str]) -> Tensor
     return F.one_hot(torch.tensor([places[each] for each in labels], dtype=torch.int64), len(classes)).double()
 
 
-def _probabilities(path: Path, rows: Sequence[Sequence[str | float]]) -> Tensor:
+def _of_two_classes(path: Path, second: Tensor) -> Tensor:
+    """From the second class's logit, percentage or probability (N×1)."""
+    if (second < 0).any():
+        second = second.sigmoid()
+    elif second.max() > 100:
+        raise UserError(f"{path} has scores above 100. Give probabilities, percentages or logits.")
+    elif second.max() > 1:
+        second = second / 100
+    return torch.cat([1 - second, second], 1)
+
+
+def _probabilities(path: Path, rows: Sequence[Sequence[str]]) -> Tensor:
     """Rows with a negative entry are logits. Others may be percentages, or lack the small entries."""
     values = _numbers(path, rows)
     if (values < 0).any():
         return values.softmax(1)
     if not values.sum(1).all():
-        raise UserError(f"{path} has a row of zeros. Leave out the images that the suspect did not answer.")
+        raise UserError(f"{path} has a row of zeros. {_UNANSWERED}")
     return values / values.sum(1, keepdim=True)
 
 
-def _numbers(path: Path, rows: Sequence[Sequence[str | float]]) -> Tensor:
+def _numbers(path: Path, rows: Sequence[Sequence[str]]) -> Tensor:
     try:
         values = torch.tensor([[float(cell or 0) for cell in row] for row in rows], dtype=torch.float64)
     except ValueError as error:
         raise UserError(f"{path}: {error}. Give one column of labels, or a probability for each class.") from error
     if not values.isfinite().all():
-        raise UserError(f"{path} holds NaN or infinity. Leave out the images that the suspect did not answer.")
+        raise UserError(f"{path} holds NaN or infinity. {_UNANSWERED}")
+    if len(negative := values[values < 0].unique()) == 1:  # logits would vary
+        raise UserError(f"{path} has {float(negative):g} where an answer should be. {_UNANSWERED}")
     return values

@@ -25,6 +25,7 @@ _TEMPERATURES = (0.35, 0.5, 0.7, 1, 1.5, 2, 3, 4, 8)
 _SOFTEN = 1.5
 _ROUNDS = 20
 _LEAST_P = 1e-300
+_TELLING, _PICKED = math.log(0.01), math.log(1e-6)
 
 
 @dataclass(frozen=True)
@@ -105,6 +106,8 @@ def against(seen: Observed, answers: Tensor) -> Callable[[Defense], Proof]:
             digests, classes = [seen.digests[kept[place]] for place in differs.tolist()], clean.shape[1]
             hits = int((mark.served(digests, top[differs], classes) == own[differs]).sum()) if digests else 0
             log_p = significance.log_p_of_hits(hits, len(digests), mark.strength / (classes - 1))
+            if log_p < _TELLING:
+                _require_unpicked(mark, [seen.digests[place] for place in kept], top, classes)
         else:
             raise UserError(f"{type(mark).__name__} leaves no mark to test for. Use defense=watermark or dawn.")
         score = significance.score_of(log_p) if log_p else 0.0
@@ -115,6 +118,16 @@ def against(seen: Observed, answers: Tensor) -> Callable[[Defense], Proof]:
         )
 
     return proof
+
+
+def _require_unpicked(mark: DAWN, digests: list[bytes], top: Tensor, classes: int) -> None:
+    """On images that were picked for their wrong labels, any model's own mistakes match far more often."""
+    marked = int((mark.served(digests, top, classes) != top).sum())
+    if significance.log_p_of_hits(marked, len(digests), mark.strength) < _PICKED:
+        raise Untestable(
+            f"{marked:,} of the {len(digests):,} images got a wrong label, far more than the share {mark.strength:g}. "
+            "On images that the key picked, an innocent model can look guilty. Give all the queries that you answered."
+        )
 
 
 def _directions(phi: Tensor, clean: Tensor, answers: Tensor, labels_only: bool) -> list[Tensor]:

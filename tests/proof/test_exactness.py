@@ -10,7 +10,7 @@ from marked import copy_of, trained, watermark, world
 from ppoison.data import TensorImages
 from ppoison.defenses import DAWN, NoDefense, Secret
 from ppoison.proof import Untestable, observe, prove, significance
-from ppoison.proof.testing import against
+from ppoison.proof.testing import Observed, against
 
 KEYS = 1000
 ORDER = [3, 1, 4, 0, 5, 9, 2, 6, 8, 7]
@@ -118,3 +118,15 @@ def test_a_repeated_image_counts_once():
 def test_a_meaningless_suspect_gets_no_p_value(spoil, words):
     with pytest.raises(Untestable, match=words):
         prove(watermark(0), seen(), spoil(answers_of("the victim")))
+
+
+def test_dawn_refuses_images_that_were_picked_for_their_wrong_labels():
+    torch.manual_seed(0)
+    mark, digests, top = DAWN(0.05), [str(each).encode() for each in range(6000)], torch.arange(6000) % 10
+    mark.use_secret(Secret.derived("picked"))
+    innocent = torch.where(torch.rand(6000) < 0.5, top, torch.randint(10, (6000,)))
+    picked = (mark.served(digests, top, 10) != top).nonzero()[:, 0]
+    assert prove(mark, Observed(digests, torch.eye(10)[top]), torch.eye(10)[innocent]).p_value > 0.01
+    triggers = Observed([digests[each] for each in picked], torch.eye(10)[top[picked]])
+    with pytest.raises(Untestable, match="innocent model can look guilty"):
+        prove(mark, triggers, torch.eye(10)[innocent[picked]])
