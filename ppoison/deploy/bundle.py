@@ -49,7 +49,7 @@ def save(path: Path, plan: Plan, defender: Defender, secret: Secret | None = Non
 
 
 def write(path: Path, entry: Entry, secret: Secret | None) -> None:
-    storage.save(path, entry | {"secret": secret.reveal() if secret else None}, version=_VERSION)
+    storage.save(path, entry | {"secret": secret.reveal() if secret else None}, version=_VERSION, private=bool(secret))
 
 
 def read(path: Path) -> Entry:

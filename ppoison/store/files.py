@@ -21,11 +21,12 @@ RESULT_VERSION = 2
 
 
 @contextmanager
-def atomic(path: Path) -> Iterator[BinaryIO]:
-    """Open a file that takes the name `path` only once it is completely on disk."""
+def atomic(path: Path, *, private: bool = False) -> Iterator[BinaryIO]:
+    """Open a file that takes the name `path` only once it is completely on disk. Only its owner reads a private one."""
     partial = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.partial")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
+        partial.touch(0o600 if private else 0o666)
         with partial.open("wb") as file:
             yield file
             file.flush()

@@ -14,9 +14,9 @@ from ppoison.store.files import FORMAT_VERSION, atomic, check_version
 Entry = dict[str, Any]
 
 
-def save(path: Path, entry: Mapping[str, Any], *, version: int = FORMAT_VERSION) -> None:
+def save(path: Path, entry: Mapping[str, Any], *, version: int = FORMAT_VERSION, private: bool = False) -> None:
     """Write `entry` atomically, as an ordinary `torch.save` file."""
-    with atomic(path) as file:
+    with atomic(path, private=private) as file:
         torch.save({**entry, "format_version": version}, file)
 
 

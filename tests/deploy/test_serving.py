@@ -49,6 +49,7 @@ def decoy_classes(path, x):
 def test_released_files_and_accounts_give_honest_users_the_same_answers(kind, way, renewed):
     if renewed:
         exported(RELEASED / f"{kind}.pt", "--out", "new.pt")
+        assert Path("new.pt").stat().st_mode & 0o777 == 0o600
     api, saved = load_defended("new.pt") if renewed else released(kind), RELEASED / f"{kind}_accounts.pt"
     secret = api.defense.secret
     with warnings.catch_warnings(action="error"):

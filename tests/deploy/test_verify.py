@@ -43,10 +43,10 @@ def refused(module, *arguments):
     return outcome.err
 
 
-def as_onnx(network, path):
+def as_onnx(network, path, dtype=torch.float32):
     options = {"dynamo": False, "input_names": ["x"], "dynamic_axes": {"x": {0: "batch"}}}
     with warnings.catch_warnings(action="ignore"):
-        torch.onnx.export(network, (torch.zeros(2, 1, 28, 28),), path, **options)
+        torch.onnx.export(network, (torch.zeros(2, 1, 28, 28, dtype=dtype),), path, **options)
 
 
 @pytest.fixture(scope="module")
@@ -297,3 +297,23 @@ def test_true_labels_improve_a_marked_probe(project):
     succeeded(unmark, job)
     rows = {row["removal"]: row["accuracy"] for row in json.loads((job / "removals.json").read_text())["removals"]}
     assert rows["fine-tune on true labels"] > rows["none"]
+
+
+def test_a_replica_keeps_the_published_digest(case):
+    said = succeeded(
+        export, case.folder / "marked", "--out", "replica.pt", "--secret-from", case.folder / "defended.pt"
+    )
+    assert case.proof["digest"] in said
+
+
+class FromBytes(nn.Sequential):
+    def forward(self, x):
+        return super().forward(x.float() / 255)
+
+
+def test_a_suspect_that_takes_bytes_is_not_given_pixels_from_0_to_1(case):
+    as_onnx(FromBytes(case.copy), "bytes.onnx", torch.uint8)
+    assert "--std" in refused(
+        verify, case.folder / "defended.pt", "bytes.onnx", "--images", case.folder / "exhibits.npz"
+    )
+    assert verified(case, "bytes.onnx", "--std", "0.003922")["score"] == pytest.approx(case.proof["score"], abs=0.01)

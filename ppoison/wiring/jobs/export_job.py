@@ -22,7 +22,6 @@ from ppoison.wiring.jobs.reopen import Finished, reopened
 
 SUFFIXES = (".pt2", ".onnx", ".pt")
 
-_PRIVATE = 0o600  # for a file that holds a mark's key
 _POINT = 0.01 + 1e-6
 _NO_IMAGES = "--images is for the .pt file of a defense that leaves a mark. Drop it."
 
@@ -83,8 +82,8 @@ def run(
             with tempfile.TemporaryDirectory(prefix=".export-", dir=out.parent, ignore_cleanup_errors=True) as staging:
                 exported = _written(job, model, Path(staging, out.name), mark)
                 figures = checking.check(exported, _before_alarms(model), victim, test, seed, expected, hold=exact)
-                if getattr(model.defense, "marks", False):
-                    Path(staging, out.name).chmod(_PRIVATE)
+                if secret:  # a graph holds what follows from it
+                    Path(staging, out.name).chmod(0o600)
                 Path(staging, out.name).replace(out)
         except OSError as error:
             raise UserError(
@@ -136,7 +135,9 @@ def _mark(job: Finished, defense: object, out: Path, source: Path | None, images
     """What a .pt file holds for a proof. A graph relies on the file that lends it the secret."""
     if getattr(defense, "marks", False) and out.suffix == ".pt":
         framing = {key: value for key in ("crop", "fit", "filter") if (value := job.result.get(f"dataset.{key}"))}
-        return marks.with_images(marks.packed(job.defender, job.plan.data.classes, framing), images)
+        lent = (source and bundle.read(source).get("mark")) or {}  # a replica keeps the digest that was published
+        mark = marks.packed(job.defender, job.plan.data.classes, framing) | {"images": lent.get("images")}
+        return marks.with_images(mark, images)
     if images:
         raise UserError(_NO_IMAGES)
     if getattr(defense, "marks", False) and source:
@@ -164,8 +165,6 @@ def _renew(old: Path, out: Path, shared: Secret | None, images: Sequence[Path], 
     elif images:
         raise UserError(_NO_IMAGES)
     bundle.write(out, entry, shared or Secret.fresh())
-    if entry.get("mark"):
-        out.chmod(_PRIVATE)
     print(f"Wrote {out}: the model of {old}, with {'the shared' if shared else 'a fresh'} secret. Keep it private.")
     if entry.get("mark"):
         print(marks.announcement(bundle.read(out), out))
