@@ -80,3 +80,23 @@ def test_one_name_for_two_classes_matters_only_if_it_has_images():
     assert class_order.arranged(["0", "2"], order)[1] == [0, 2]
     with pytest.raises(UserError, match="crane more than once"):
         class_order.arranged(["cat", "crane"], order)
+
+
+@pytest.mark.parametrize(
+    ("found", "lines", "places"),
+    [
+        ("0 1 2 3", ["healthy", "grade 1", "grade 2", "grade 3"], [0, 1, 2, 3]),
+        ("0 1 2", ["type 2", "type 1", "type 3"], [0, 1, 2]),
+        ("grade_0 grade_1", ["grade 1", "grade 0"], [1, 0]),
+        ("1_star 2_stars", ["1 star", "2 stars"], [0, 1]),
+    ],
+)
+def test_a_number_may_be_part_of_a_name(tmp_path, found, lines, places):
+    (path := tmp_path / "classes.txt").write_text("\n".join(lines))
+    assert class_order.arranged(found.split(), str(path)) == (lines, places)
+
+
+def test_a_numbered_list_of_files_is_not_a_class_for_each(tmp_path):
+    (path := tmp_path / "train.txt").write_text("\n".join(f"{n} {each}" for n, each in enumerate(IMAGES, 1)))
+    with pytest.raises(UserError, match="only numbers the files"):
+        label_tables.read(path, IMAGES, "")

@@ -21,10 +21,12 @@ def arranged(found: Sequence[str], order: object) -> tuple[list[str], list[int]]
     """The names in `order`, and the place among them of each of the data's classes."""
     listed = names(order)
     # A number may be part of the name, as in "5 dollars".
-    if isinstance(order, str) and not set(found) <= set(listed) and (numbered := _numbered(listed)):
-        listed = list(numbered.values())
-        if not set(found) <= set(listed) and all(name.isdecimal() and int(name) in numbered for name in found):
-            return listed, _announced([int(name) - min(numbered) for name in found], listed)
+    named = set(map(_loosely, found)) <= set(map(_loosely, listed))
+    if isinstance(order, str) and not named and (numbered := _numbered(listed)):
+        bare = list(numbered.values())
+        if not set(found) <= set(bare) and all(name.isdecimal() and int(name) in numbered for name in found):
+            return bare, _announced([int(name) - min(numbered) for name in found], bare)
+        listed = bare if len(set(bare)) > 1 else listed  # as in "grade 1", "grade 2"
     return listed, places(found, listed)
 
 
