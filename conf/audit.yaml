@@ -1,7 +1,7 @@
 defaults: [config, _self_]
 
 audit:
-  defenses: null # a list; null: all but dp_sgd and MAD's ablations. none and argmax always run.
+  defenses: null # a list; null: all but dp_sgd, dawn and MAD's ablations. none and argmax always run.
   thieves: null # a list; null: those who are the best against some victim
   backbones: null # hub names or folders; null: attacker.backbones, but none on the embedded digits
   budgets: null # a list of numbers of queries; null: two or three below attack.budget, and that

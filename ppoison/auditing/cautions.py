@@ -14,7 +14,7 @@ _WIDE = 0.02  # noise from the test set alone, above which it is worth a larger 
 
 
 def cautions(found: Findings) -> list[str]:
-    checks = (_victim, _near_chance, _unsettled, _small_test_set, _unused_openings, _below_chance, _gaps)
+    checks = (_victim, _near_chance, _unsettled, _small_test_set, _unused_openings, _below_chance, _spared, _gaps)
     return list(dict.fromkeys(text for check in checks for text in check(found)))
 
 
@@ -87,6 +87,15 @@ def _below_chance(found: Findings) -> Iterator[str]:
                     f"Against {setting.defense}, the copy of a thief with {level} is far below chance. It has learnt "
                     "the decoys, which a better thief could turn to use, so this counts as undecided."
                 )
+
+
+def _spared(found: Findings) -> Iterator[str]:
+    """A family is judged on few or foreign images, where training from scratch does worst."""
+    if found.spared and "plenty" in found.levels and not any(map(found.is_copy, found.scores(UNDEFENDED, "plenty"))):
+        yield (
+            "Even plenty of images like yours gave no copy, but a family of thieves was skipped. On images that public "
+            "networks do not know, it may do far better: try audit.thieves=[plenty,probe_plenty]."
+        )
 
 
 def _gaps(found: Findings) -> Iterator[str]:

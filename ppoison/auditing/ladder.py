@@ -31,15 +31,24 @@ def climb(found: Findings, setting: Setting, level: str) -> list[Trial]:
 
 def curve(found: Findings, setting: Setting, level: str) -> dict[int, Score]:
     """For each rung, the best copy that took no more queries."""
-    budgets, scores = rungs(found), _known(found, setting, level)
-    best = {budget: next((each for each in scores if _fits(each, budget, budgets)), None) for budget in budgets}
+    budgets = rungs(found)
+    scores = _known(found, setting, level, max(budgets[:-1], default=-1))  # the last rung is the setting's own figure
+    best = {budget: next((each for each in scores if _used(each, budgets) <= budget), None) for budget in budgets}
     return {budget: score for budget, score in best.items() if score}
 
 
 def queries_to_copy(found: Findings, setting: Setting, level: str) -> int | None:
-    """The lowest rung at which a copy reaches the target, or None if it takes more than the highest."""
-    budgets, copies = rungs(found), [each for each in _known(found, setting, level) if found.is_copy(each)]
-    return next((budget for budget in budgets if any(_fits(each, budget, budgets) for each in copies)), None)
+    """The fewest with which a copy reached the target, or None if none did."""
+    if not (budgets := rungs(found)):
+        return None
+    scores = _known(found, setting, level, budgets[-1])
+    return min((int(_used(each, budgets)) for each in scores if found.is_copy(each)), default=None)
+
+
+def accounts_to_copy(found: Findings, setting: Setting, level: str) -> int | None:
+    """The fewest of `audit.accounts` with which a copy reached the target."""
+    counts = sorted(found.options.accounts)
+    return next((count for count in counts if any(map(found.is_copy, found.scores(setting, level, count)))), None)
 
 
 def most_queries(found: Findings, level: str) -> int | None:
@@ -48,14 +57,14 @@ def most_queries(found: Findings, level: str) -> int | None:
     return int(min(used, budgets[-1])) if (budgets := rungs(found)) else None
 
 
-def _known(found: Findings, setting: Setting, level: str) -> list[Score]:
-    """Best first. A thief can put a defense on clean answers itself, so its small budgets count for no defense too."""
+def _known(found: Findings, setting: Setting, level: str, most: int) -> list[Score]:
+    """Best first. A thief can put a defense on clean answers itself, so up to `most` those count for no defense."""
     scores, budgets = found.bounds(setting, level), rungs(found)
-    if setting == UNDEFENDED and len(budgets) > 1:
+    if setting == UNDEFENDED and budgets:
         others = (each for each, price in found.prices.items() if price and not price["defense_retrains"])
-        scores += [each for other in others for each in found.scores(other, level) if _fits(each, budgets[-2], budgets)]
+        scores += [each for other in others for each in found.scores(other, level) if _used(each, budgets) <= most]
     return sorted(scores, key=lambda each: -each.mean)
 
 
-def _fits(score: Score, budget: int, budgets: list[int]) -> bool:
-    return min(score.queries, score.budget or budgets[-1]) <= budget
+def _used(score: Score, budgets: list[int]) -> float:
+    return min(score.queries, score.budget or budgets[-1])

@@ -52,6 +52,7 @@ def recommendation(found: Findings, graph: str = "pt2") -> dict[str, Row]:
         row = offer(chosen, level) | {
             **{f"queries_to_copy{name}": count for name, count in queries.items()},
             **{f"cost_to_copy{name}": _cost(found, count) for name, count in queries.items()},
+            "accounts_to_copy": ladder.accounts_to_copy(found, chosen, level),
             "strongest": found.confirmed.get(level, UNDEFENDED).defense,
             "with_confidences": offer(confident, level) if confident and withholds else None,
             "proof": _proof(found, level),

@@ -30,7 +30,7 @@ def advice(verdict: Verdict, level: str) -> tuple[str, str]:
     plain, labels = (_accuracy(verdict, rows[defense]) for defense in ("none", "argmax"))
     why = [f"With no defense, the thief's model is right {plain} of the time; with labels only, {labels}."]
     if (sent := chosen["most_queries"]) and sent < verdict["budget"]:
-        why.append(f"It had images for {sent:,} queries only, and more would raise that.")
+        why.append(f"It sent only {sent:,} queries, and more would raise that.")
     elif level == "foreign" and verdict["budgets"] and not chosen["queries_to_copy_undefended"]:
         why.append("That is not yet a copy, but more queries may make one: audit again with more of them.")
     alone, marks = chosen["without_api"], chosen["status"] == "marks"
@@ -55,7 +55,9 @@ def advice(verdict: Verdict, level: str) -> tuple[str, str]:
         why.append(f"With {chosen['defense']}, {_accuracy(verdict, chosen)}. {_cost(chosen)}")
         if chosen["honest_alarms"] is not None:
             why.append("Users whose images differ from yours may get wrong answers, so run it to watch only at first.")
-        why += _accounts(verdict, chosen["defense"], level)
+            why += _accounts(verdict, chosen["defense"], level)
+    if verdict.get("baseline") == "none":
+        why.append("Labels only is over your limits, so it is not advised: audit.max_l1=2 would allow it.")
     if marks and alone and alone["as_good"]:
         why.append("So no defense of the API can help, and a thief who never asks carries no mark.")
     if not marks and chosen["defense"] != "none" and (chosen["queries_to_copy"] or (alone and alone["is_copy"])):
@@ -137,7 +139,7 @@ def _cost(row: Row) -> str:
 
 def _accounts(verdict: Verdict, defense: str, level: str) -> list[str]:
     if len(ladder := [row for row in verdict["accounts"] if row["defense"] == defense]) < 2 or level != "foreign":
-        return [_ONE_ACCOUNT] * bool(ladder)
+        return [_ONE_ACCOUNT]
     steps = ", ".join(f"{percent(row['worst_acc'])} with {row['accounts']:,} accounts" for row in ladder[1:])
     end = f"{ladder[-1]['accounts']:,} accounts " + ("undo it" if ladder[-1]["undone"] else "do not yet undo it")
     return [f"It rests on accounts being hard to get: {end}. The copy reaches {steps}."]

@@ -14,7 +14,7 @@ Verdict = Mapping[str, Any]
 
 _UNMEASURED = (
     *("queries_to_copy", "queries_to_copy_undefended", "cost_to_copy", "cost_to_copy_undefended", "most_queries"),
-    *("without_api", "with_confidences", "proof", "worst_balanced_acc", "strongest"),
+    *("without_api", "with_confidences", "proof", "worst_balanced_acc", "strongest", "accounts_to_copy"),
 )
 
 

@@ -125,11 +125,13 @@ def details(verdict: Verdict) -> list[Table]:
 
 
 def _to_copy(verdict: Verdict, row: Row, which: str) -> str:
-    count, more = row[f"queries_to_copy{which}"], ""
+    count, more = row[f"queries_to_copy{which}"], "at most "
     if count is None:
         count, more = row["most_queries"], "more than "
     price = None if verdict["query_cost"] is None else count * verdict["query_cost"]
     shown = "" if price is None else f"{price:,.2f}" if price >= 0.1 else f"{price:.2g}"
-    if not more and count == min(each["budget"] for each in verdict["budgets"]):
-        more = "at most "
-    return f"{more}{count:,}" + (f", costing {more}{shown}" if shown else "")
+    text = f"{more}{count:,}" + (f", costing {more}{shown}" if shown else "")
+    if which or row["honest_alarms"] is None or row["queries_to_copy"]:
+        return text
+    several = row["accounts_to_copy"]
+    return f"{text} (from one account{f'; {several:,} accounts make a copy' if several else ''})"

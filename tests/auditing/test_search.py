@@ -141,7 +141,7 @@ def test_the_worst_case_never_falls_and_a_smaller_budget_can_break_a_defense():
     assert curves["none"] == [(200, 0.6), (1000, 0.92), (5000, 0.98)]
     assert curves["mine"] == [(200, 0.5), (1000, pytest.approx(0.7)), (5000, pytest.approx(0.7))]
     assert words.summary(made).rows[1][1:] == [
-        "1,000, costing 2.00",
+        "at most 1,000, costing at most 2.00",
         "more than 5,000, costing more than 10.00",
         "mine at 1",
         "",
@@ -390,3 +390,40 @@ def test_a_later_verdict_is_not_taken_for_a_damaged_one(tmp_path, text, message)
     (tmp_path / "verdict.json").write_text(text)
     with pytest.raises(UserError, match=f"^[^(]*{message}"):
         verdict_format.read(tmp_path / "verdict.json")
+
+
+def test_queries_to_copy_are_those_that_the_copy_used():
+    found = world(
+        {}, lambda trial: {"attacker_acc": 0.5} if trial.budget else {"attacker_acc": 0.95, "queries_used": 1100}
+    )
+    assert verdict.recommendation(found)["foreign"]["queries_to_copy_undefended"] == 1100
+
+
+def test_a_copy_from_defended_answers_is_one_from_clean_answers_too():
+    found = audit({Setting("mine", 1): price()}, lambda trial: 0.9, plain=0.885, labels=0.6)
+    assert verdict.recommendation(found)["foreign"]["queries_to_copy_undefended"] == 5000
+    assert "not yet a copy" not in words.advice(content(found), "foreign")[1]
+
+
+@pytest.mark.parametrize(
+    ("level", "said"), [("foreign", "; 10 accounts make a copy)"), ("seeds", "(from one account)")]
+)
+def test_the_headline_of_a_defense_that_watches_accounts_says_how_many(level, said):
+    watcher = {Setting("mine"): price(watches_accounts=True, stateful=True)}
+    thieves = [each for each in THIEVES if each.holds == level]
+    made = content(audit(watcher, lambda trial: 0.96 if trial.accounts else 0.3, thieves=thieves, holds=[level]))
+    assert words.summary(made).rows[0][2].endswith(said)
+    assert "account" in words.advice(made, level)[1]
+
+
+def test_a_limit_that_rules_out_labels_only_is_named():
+    found = audit({Setting("argmax"): price(gives_labels=True, keeps_top=True) | {"l1_test": 1.4}}, None, labels=0.4)
+    assert advice(found)["foreign"] == ("none", 0)
+    assert "audit.max_l1" in words.advice(content(found), "foreign")[1]
+
+
+@pytest.mark.parametrize(("accuracy", "warns"), [(0.75, True), (0.95, False)])
+def test_a_skipped_family_is_named_if_even_plenty_made_no_copy(accuracy, warns):
+    probes = [Thief(f"probe_{level}", level, family="probe") for level in ("foreign", "plenty")]
+    found = world({}, lambda trial: accuracy if trial.thief in probes else 0.15, thieves=[*THIEVES, *probes])
+    assert any("family of thieves was skipped" in each for each in cautions(found)) == warns

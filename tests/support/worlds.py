@@ -16,6 +16,7 @@ FACTS = ("gives_labels", "random", "watches_accounts", "keeps_top", "retrains", 
 def price(loss=0.0, size=10_000, **facts):
     figures = {"honest_loss": loss, "honest_worst_set": "jpeg", "l1_test": 0.1, "labels_changed": 0, "job": "a job"}
     declared = {f"defense_{name}": facts.get(name, False) for name in FACTS}
+    figures |= {"honest_alarms": 0.0} if facts.get("watches_accounts") else {}
     return figures | declared | {"classes": 10, "victim_acc": 0.99, "test_size": size, "budget": 5000}
 
 

@@ -94,7 +94,15 @@ def _log(cfg: Config, folder: Path, content: Config, picture: Path) -> None:
         f"audit {content['model']}", group, "audit", for_tracking(cfg), picture.parent, planning.folder(cfg, "outputs")
     )
     with (tracker := planning.tracker(cfg)).open(info):
-        keys = ("defense", "eps", "worst_acc", "honest_loss", "queries_to_copy", "queries_to_copy_undefended")
+        keys = (
+            "defense",
+            "eps",
+            "worst_acc",
+            "honest_loss",
+            "queries_to_copy",
+            "queries_to_copy_undefended",
+            "accounts_to_copy",
+        )
         summary: dict[str, Any] = {
             f"{level}/{key}": row[key] for level, row in content["recommendation"].items() for key in keys
         }
