@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any, Generic, TypeVar
 
 from ppoison.errors import UserError, some
-from ppoison.store.hashing import code_identity
+from ppoison.store.hashing import code_identity, own_source
 
 T = TypeVar("T", covariant=True)
 
@@ -17,6 +17,9 @@ class Part(Generic[T]):
 
     target: Callable[..., T]
     options: Mapping[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        own_source(self.target)  # now, since the file may be edited before a sweep's later job needs a key
 
     def takes(self, name: str) -> bool:
         """Whether the class has an argument of this name."""

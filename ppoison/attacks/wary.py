@@ -16,6 +16,7 @@ _ROUNDING = 1e-5  # an API whose repeated answer moves by more than this is nois
 _LEAST_CHANGE, _MOST_NOISE = 1e-3, 0.3  # the bounds on the change that is put down to noise
 _MARGIN = 4  # times the largest harmless change so far
 _WITNESSES = 3
+_FAINT = 0.03  # decoys would move some of several answers by more
 
 # Given the transfer set so far and the number of new images that follow, the images to send ahead of them.
 Filler = Callable[[TransferSet, int], Tensor]
@@ -61,10 +62,18 @@ class _Sentry:
         if change <= self.tolerance:
             return False
         suspect, witnesses = self._known.pop(), min(_WITNESSES, len(self._known), self.api.remaining)
-        if not witnesses or any(self._repeat() > self.tolerance for _ in range(witnesses)):
-            self._known.append(suspect)
-            return True
-        return False
+        changes = [change]
+        for _ in range(witnesses):
+            changes.append(self._repeat())
+            if max(changes[1:]) > self.tolerance and max(changes) > _FAINT:
+                break
+        if witnesses and max(changes[1:]) <= self.tolerance:
+            return False
+        self._known.append(suspect)
+        if witnesses and max(changes) <= _FAINT:  # the first repeat happened to show no noise
+            self.noise = max(changes)
+            return False
+        return True
 
     def same(self, one: Tensor, other: Tensor) -> bool:
         return float((one - other).abs().max()) <= self.tolerance

@@ -12,7 +12,7 @@ from ppoison.data import Images, Split
 from ppoison.errors import some
 from ppoison.experiment.curves import TestCurve, with_points
 from ppoison.experiment.plan import Role
-from ppoison.models import Learner, Network, Recipe, predict
+from ppoison.models import Learner, Network, NetworkSpec, Recipe, predict
 from ppoison.models.epochs import First, History
 from ppoison.models.trainer import Training
 from ppoison.part import Part
@@ -137,7 +137,8 @@ class Fitter:
 
     def _settings(self, role: Role, learner: Part[Learner], seed: int, data_key: object) -> dict[str, Any]:
         settings = {"role": role.identity, "learner": learner.identity, "seed": seed, "data": data_key}
-        return settings | {"trainer": self.training.identity} | edits(Recipe, First, Network, Training.fit)
+        code = edits(Recipe, First, Network, Training.fit, NetworkSpec.initial)
+        return settings | {"trainer": self.training.identity} | code
 
     def adopt(self, network: Network, role: Role, weights: str, facts: Mapping[str, float] | None = None) -> Fitted:
         """Put a finished network to work. `weights` is a digest of them."""

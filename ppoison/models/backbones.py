@@ -137,6 +137,7 @@ def _timm_input(place: hub.Located) -> dict[str, Any]:
 
 def _transformers_input(place: hub.Located) -> dict[str, Any]:
     config, stated = place.stated(), place.stated("preprocessor_config.json")
+    stated = place.stated("processor_config.json").get("image_processor", stated)
     size = (stated.get("do_center_crop") and stated.get("crop_size")) or stated.get("size")
     size = size or config.get("image_size", 224)
     scale = 255 * stated.get("rescale_factor", 1 / 255) if stated.get("do_rescale", True) else 255

@@ -13,6 +13,7 @@ from pytorch_lightning import Callback, Trainer
 from pytorch_lightning.callbacks import Checkpoint
 from pytorch_lightning.loggers import Logger
 
+from ppoison.errors import UserError
 from ppoison.runtime.console import progress, say
 from ppoison.store.hashing import derive_seed
 
@@ -22,6 +23,10 @@ listener: ContextVar[Callable[[History], None] | None] = ContextVar("listener", 
 
 _PAUSE = 30  # the least seconds between the checkpoints of epochs that are only a few steps long
 _OURS = ("loss", "lr", "test_acc", "fidelity")
+
+
+class _NoSuchCall(UserError, AttributeError):
+    """Lightning probes its logger with `hasattr`."""
 
 
 class StepLog(Logger):
@@ -39,6 +44,9 @@ class StepLog(Logger):
 
     def log_hyperparams(self, *args: Any, **kwargs: Any) -> None:
         """The tracker has the whole config already."""
+
+    def __getattr__(self, name: str) -> Any:
+        raise _NoSuchCall(f"The logger has no {name}, since a cached stage replays only its figures. Use self.log.")
 
 
 class First(Callback):

@@ -10,13 +10,15 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from safetensors import SafetensorError, safe_open
+
 from ppoison.errors import UserError, last_line, require
 from ppoison.runtime.console import say
 from ppoison.store.hashing import digest, file_digest
 
 _NAME = re.compile(r"[A-Za-z0-9][\w.-]*/[A-Za-z0-9][\w.-]*(@[\w.-]+)?")
 _FILE_SUFFIXES = (".pt", ".pth", ".th", ".ckpt", ".pt2", ".onnx", ".safetensors", ".bin", ".pkl")
-_FILES = ["config.json", "preprocessor_config.json", "model*.safetensors", "model.safetensors.index.json"]
+_FILES = ["config.json", "*processor_config.json", "model*.safetensors", "model.safetensors.index.json"]
 _PATIENCE = 15  # seconds. A firewall that drops packets would otherwise hold a job for minutes.
 
 
@@ -54,6 +56,11 @@ def located(name: str, download: bool = True) -> Located:
             f"{name} lacks config.json or model.safetensors. Other kinds of weights can run code, and are not read: "
             "save it with transformers' save_pretrained, or timm's save_for_hf(..., safe_serialization=True)."
         )
+    for path in folder.glob("model*.safetensors"):
+        try:
+            safe_open(path, "numpy")  # it reads the header, and compares the file's length with it
+        except (SafetensorError, OSError) as error:
+            raise UserError(f"{path} is damaged or cut short ({error}). Delete it, and fetch it again.") from error
     if is_hub_name(name):
         return Located(folder, folder.name)
     return Located(folder, digest([file_digest(path) for each in _FILES for path in sorted(folder.glob(each))]))

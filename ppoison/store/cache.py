@@ -15,7 +15,7 @@ from ppoison.store.files import FORMAT_VERSION, locked
 from ppoison.store.hashing import canonical, digest
 from ppoison.store.storage import Entry
 
-REVISION = 1  # raise it when a change to the code changes what a stage computes
+REVISION = 1  # raising it changes every key, for a change that no digest of the code sees
 
 
 @dataclass

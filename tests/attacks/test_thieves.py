@@ -220,3 +220,14 @@ def test_a_temperature_divides_the_logits():
 def test_a_warp_of_no_strength_changes_nothing():
     x = to_float(noise(3, (3, 12, 10)).load())
     torch.testing.assert_close(warp(x, torch.Generator(), 0), x, atol=1e-5, rtol=0)
+
+
+def test_noise_that_the_first_repeat_does_not_show_is_no_alarm(tmp_path):
+    torch.manual_seed(0)
+    weights = torch.randn(64, 5)
+
+    def answer(x):
+        return ((x.flatten(1) - 0.5) @ weights + 0.03 * torch.randn(len(x), 5) * (api.used > 12)).softmax(1)
+
+    api = BlackBox(answer, 300)
+    assert len(Padding(budget=300, padding=0).run(api, Thief(noise(400), None, tmp_path, watched=True)).answers) >= 240

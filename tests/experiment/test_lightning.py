@@ -70,6 +70,7 @@ def test_a_module_joins_a_defenses_own_training(project):
         (f"+callbacks.a._target_={PL}.ModelCheckpoint", "kept in the cache"),
         (f"+callbacks.a._target_={PL}.TQDMProgressBar", "has a bar already"),
         (f"+callbacks.a._target_={PL}.EarlyStopping +callbacks.a.monitor=val_loss", "no validation loop"),
+        (f"callbacks=lr_monitor +callbacks.a={{_target_:{PL}.EarlyStopping,monitor:val_loss}}", "no validation loop"),
         (f"+callbacks.a._target_={PL}.EarlyStopping +callbacks.a.monitor=test_acc", "must select nothing"),
         (f"+callbacks.a._target_={PL}.EarlyStopping", "monitor"),
         ("+callbacks.a._target_=own_lightning.Validating", "would never run"),
@@ -179,3 +180,9 @@ def test_a_module_or_callback_that_cannot_act_is_named(project):
     assert "defense.training._target_" in project.refused("defense=dp_sgd victim.module=own_lightning.Private")
     line = "+callbacks.zero._target_=own_lightning.Zeroing +callbacks.zero.stages=[surrogate] until=victim"
     assert "callbacks.zero has no effect" in project.run(line).err
+
+
+def test_a_validation_step_and_the_loggers_experiment_get_a_message(project):
+    said = project.run("defense=none attacker.module=own_lightning.Habitual", ok=False).err
+    assert "Habitual.validation_step is never called" in said
+    assert "The logger has no experiment" in said

@@ -171,3 +171,20 @@ def test_a_slip_in_a_local_path_is_not_taken_for_a_hub_name(tmp_path):
     (tmp_path / "models").mkdir()
     with pytest.raises(UserError, match="neither a folder nor a hub name"):
         hub.located("models/birds")
+
+
+def test_weights_that_are_cut_short_are_refused_before_they_are_needed(tmp_path):
+    timm_folder(tmp_path / "a")
+    path = tmp_path / "a/model.safetensors"
+    path.write_bytes(path.read_bytes()[:-1])
+    with pytest.raises(UserError, match="cut short"):
+        BackboneSpec.find("a", (1, 28, 28))
+
+
+def test_a_backbones_input_may_be_stated_in_processor_config(tmp_path):
+    transformers_folder(tmp_path / "b")
+    x, path = torch.rand(2, 1, 28, 28), tmp_path / "b/preprocessor_config.json"
+    usual = Backbone(BackboneSpec.find("b", (1, 28, 28))).eval()(x)
+    path.with_name("processor_config.json").write_text(json.dumps({"image_processor": json.loads(path.read_text())}))
+    path.unlink()
+    torch.testing.assert_close(Backbone(BackboneSpec.find("b", (1, 28, 28))).eval()(x), usual)

@@ -1,5 +1,6 @@
 """The digests of ppoison's own code."""
 
+import importlib
 import shutil
 
 import pytest
@@ -7,10 +8,11 @@ from harness import ROOT
 
 from ppoison.attacks import JBDA, Knockoff
 from ppoison.defenses import MAD, ReverseSigmoid
-from ppoison.experiment import calibration
+from ppoison.experiment import calibration, surrogates
 from ppoison.experiment.stages import Stages
 from ppoison.models import Attacker, Victim
 from ppoison.models.trainer import Training
+from ppoison.part import Part
 from ppoison.recovery import Auto, Unmix
 from ppoison.store import code
 from ppoison.store.hashing import code_identity
@@ -60,6 +62,7 @@ def test_an_edit_changes_the_keys_of_just_what_runs_that_code(changed, edit, exp
         (Stages.recover, ("experiment.stages", "recover(evidence)", "recover(evidence).flip(1)")),
         (Stages._train_round, ("experiment.stages", "epochs=self.plan.round_epochs)", "epochs=1)")),
         (calibration.reference, ("experiment.calibration", "_LEARNT = 10_000", "_LEARNT = 10")),
+        (surrogates.detector, ("models.detector", "def foreign_turns(", "def foreign_turns(more, ")),
     ],
 )
 def test_the_code_that_runs_a_stage_counts_too(changed, stage, edit):
@@ -95,3 +98,23 @@ def test_an_edit_in_a_copy_of_the_checkout_gives_new_figures_from_the_same_victi
     edited = project.spawn("defense=reverse_sigmoid")
     assert (edited.result["l1_test"], edited.built) == (0, ["transfer", "attacker"])
     assert "defense.code" in edited.result
+
+
+def test_a_users_subclass_notices_an_edit_to_the_built_in(changed):
+    class Mine(JBDA):
+        pass
+
+    before = code_identity(Mine)
+    assert changed(("attacks.jacobian", "period: int = 5", "period: int = 6"))
+    assert code_identity(Mine) != before
+
+
+def test_a_users_file_counts_as_it_was_loaded(tmp_path, monkeypatch):
+    (path := tmp_path / "edited_meanwhile.py").write_text("def make():\n    return 1\n")
+    monkeypatch.syspath_prepend(tmp_path)
+    module = importlib.import_module("edited_meanwhile")
+    old = Part(module.make)
+    path.write_text("def make():\n    return 22\n")
+    identity, new = old.identity, Part(importlib.reload(module).make)
+    assert (old.build(), new.build()) == (1, 22)
+    assert identity != new.identity

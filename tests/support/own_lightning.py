@@ -93,3 +93,11 @@ class Spy(Callback):
 class Validating(Callback):
     def on_validation_epoch_end(self, trainer, module):
         pass
+
+
+class Habitual(Attacker):
+    def validation_step(self, batch):
+        self.log("val_loss", 0)
+
+    def on_train_start(self):
+        self.logger.experiment.log({"started": 1})

@@ -20,6 +20,7 @@ from ppoison.wiring.config import Config, part, section, without
 
 _ROLES: dict[str, type[Learner]] = {"victim": Victim, "surrogate": Surrogate, "attacker": Attacker}
 _SURROGATES: dict[str, type[Learner]] = {"wrong": Misinformer, "detector": Detector}
+_NEVER_CALLED = ("validation_step", "test_step", "on_validation_epoch_end", "on_test_epoch_end")
 _SCOPE = ("stages", "watch_only")  # a callback's keys that are not its arguments
 
 
@@ -65,6 +66,8 @@ def _module(role: str, path: object) -> type[Learner] | None:
         )
     if module is _ROLES[role]:
         return None
+    if idle := [name for name in _NEVER_CALLED if getattr(module, name) is not getattr(_ROLES[role], name)]:
+        say_once(f"Warning: {path}.{idle[0]} is never called, since a stage only trains. Log from a training hook.")
     with section(f"{role}.module", {}):
         ModulePart(module).check(network=None, recipe=None, held_out=None, unlabelled=None, outliers=None, turns=None)
     return module
@@ -83,10 +86,16 @@ def _callbacks(nodes: Any, modules: dict[str, type[Learner] | None]) -> dict[str
             identity = _identity(arguments := without(node, _SCOPE))
             watches = flag("watch_only", node.get("watch_only", False))
             spec = CallbackSpec(name, partial(_made, arguments), {} if watches else identity)
-            check_callback(spec.make(), others_log=len(nodes) > 1 or all(modules[each] for each in stages))
+            others_log = any(_is_own(each) for each in nodes.values() if each is not node)
+            check_callback(spec.make(), others_log=others_log or all(modules[each] for each in stages))
         for stage in dict.fromkeys(stages):
             by_role[stage].append(spec)
     return by_role
+
+
+def _is_own(node: Any) -> bool:
+    """Lightning's own callbacks log no figure that another could monitor."""
+    return isinstance(node, dict) and "lightning" not in str(node.get("_target_")).partition(".")[0]
 
 
 def _identity(node: Any) -> Any:
