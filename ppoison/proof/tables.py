@@ -44,9 +44,14 @@ def read(path: Path, names: Sequence[tuple[Path, str]], classes: Sequence[str]) 
     labels = [header.index(name) for name in _LABEL_COLUMNS if name in header]
     values = [[cell for place, cell in enumerate(row) if place >= keyed and place not in labels] for row in rows]
     if labels and len(header) - keyed - len(labels) < len(classes):  # labels, perhaps with a confidence beside them
+        answers = [row[labels[0]] for row in rows]
         if len(labels) > 1:
+            if any(map(_is_fraction, answers)):  # a class's probability, or the confidence of the other column's label
+                raise UserError(
+                    f"{path} has {some([header[each] for each in labels])}. Keep the suspect's answers alone."
+                )
             say(f"The suspect's labels are taken from the column `{header[labels[0]]}`.")
-        return places, _labels(path, [row[labels[0]] for row in rows], classes)
+        return places, _labels(path, answers, classes)
     if len(header) - keyed == 1:
         return places, _labels(path, [row[0] for row in values], classes)
     return places, _probabilities(path, values)
@@ -80,6 +85,10 @@ def _is_number(text: str) -> bool:
     except ValueError:
         return False
     return True
+
+
+def _is_fraction(text: str) -> bool:
+    return _is_number(text) and not float(text).is_integer()
 
 
 def _spellings(names: Sequence[tuple[Path, str]]) -> dict[str, int]:
@@ -123,7 +132,7 @@ def _labels(path: Path, labels: Sequence[str], classes: Sequence[str]) -> Tensor
     """Names that the victim has keep their place. The others take the free ones, and are matched later."""
     if not all(labels):
         raise UserError(f"{path} has rows with no answer. {_UNANSWERED}")
-    if any(_is_number(each) and not float(each).is_integer() for each in labels):
+    if any(map(_is_fraction, labels)):
         if len(classes) != 2:
             raise Untestable(f"{path} has one number a row, and the victim {len(classes)} classes. Give labels.")
         return _of_two_classes(path, _numbers(path, [[each] for each in labels]))
@@ -146,9 +155,9 @@ def _of_two_classes(path: Path, second: Tensor) -> Tensor:
         second = second.sigmoid()
     elif second.max() > 100:
         raise UserError(f"{path} has scores above 100. Give probabilities, percentages or logits.")
-    elif second.max() > 1:
+    elif second.max() > 1.001:  # less is rounding
         second = second / 100
-    return torch.cat([1 - second, second], 1)
+    return torch.cat([1 - second, second], 1).clamp(min=0)
 
 
 def _probabilities(path: Path, rows: Sequence[Sequence[str]]) -> Tensor:
@@ -168,6 +177,7 @@ def _numbers(path: Path, rows: Sequence[Sequence[str]]) -> Tensor:
         raise UserError(f"{path}: {error}. Give one column of labels, or a probability for each class.") from error
     if not values.isfinite().all():
         raise UserError(f"{path} holds NaN or infinity. {_UNANSWERED}")
-    if len(negative := values[values < 0].unique()) == 1:  # logits would vary
+    negative = values[values < 0].unique()
+    if len(negative) == 1 and (values < 0).all(1).any() and float(negative).is_integer():  # logits would vary
         raise UserError(f"{path} has {float(negative):g} where an answer should be. {_UNANSWERED}")
     return values

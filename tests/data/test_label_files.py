@@ -87,6 +87,7 @@ def test_one_name_for_two_classes_matters_only_if_it_has_images():
     [
         ("0 1 2 3", ["healthy", "grade 1", "grade 2", "grade 3"], [0, 1, 2, 3]),
         ("0 1 2", ["type 2", "type 1", "type 3"], [0, 1, 2]),
+        ("0 1 2", ["grade 0", "grade 1", "grade 2"], [0, 1, 2]),
         ("grade_0 grade_1", ["grade 1", "grade 0"], [1, 0]),
         ("1_star 2_stars", ["1 star", "2 stars"], [0, 1]),
     ],
@@ -100,3 +101,5 @@ def test_a_numbered_list_of_files_is_not_a_class_for_each(tmp_path):
     (path := tmp_path / "train.txt").write_text("\n".join(f"{n} {each}" for n, each in enumerate(IMAGES, 1)))
     with pytest.raises(UserError, match="only numbers the files"):
         label_tables.read(path, IMAGES, "")
+    path.write_text("\n".join(f"{each} {n}" for n, each in enumerate(IMAGES)))
+    assert label_tables.read(path, IMAGES, "") == dict(zip(IMAGES, "0123", strict=True))

@@ -1,5 +1,6 @@
 import argparse
 import collections
+import sys
 
 import pytest
 import torch
@@ -189,6 +190,7 @@ def test_editing_a_users_model_misses_the_cache(tmp_path, monkeypatch):
     (tmp_path / "edited.py").write_text("def net(): pass")
     before = NetworkSpec("edited.net", (1, 8, 8), 2).identity
     (tmp_path / "edited.py").write_text("def net(): return 1")
+    del sys.modules["edited"]
     assert NetworkSpec("edited.net", (1, 8, 8), 2).identity != before
 
 
@@ -198,6 +200,7 @@ def test_results_of_an_edited_model_are_not_averaged(project, monkeypatch):
     for comment in ("", "# edited"):
         (project.folder / "revised.py").write_text(f"import test_models\nclass Net(test_models.Own): pass {comment}")
         results.append(project.run("attacker.arch=revised.Net").result)
+        del sys.modules["revised"]
     assert results[0]["attacker.arch_code"] != results[1]["attacker.arch_code"]
 
 

@@ -99,6 +99,11 @@ def test_shared_stages_can_be_built_first(project):
     assert project.run("defense=grad2").built == ["transfer", "attacker"]
 
 
+def test_thieves_of_every_kind_meet_the_same_distilled_surrogate(project):
+    outcome = project.run("-m defense=grad2 thief=naive,plenty attacker.epoch_steps=2")
+    assert outcome.results[0]["defender_digest"] == outcome.results[1]["defender_digest"]
+
+
 def test_measuring_utility_does_not_change_what_the_attack_sees(project):
     results = []
     for limit in (20, 101):

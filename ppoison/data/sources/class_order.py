@@ -26,7 +26,7 @@ def arranged(found: Sequence[str], order: object) -> tuple[list[str], list[int]]
         bare = list(numbered.values())
         if not set(found) <= set(bare) and all(name.isdecimal() and int(name) in numbered for name in found):
             return bare, _announced([int(name) - min(numbered) for name in found], bare)
-        listed = bare if len(set(bare)) > 1 else listed  # as in "grade 1", "grade 2"
+        listed = listed if set(bare) <= set(listed) else bare  # whole lines keep their order
     return listed, places(found, listed)
 
 
@@ -49,7 +49,8 @@ def _numbered(lines: Sequence[str]) -> dict[int, str]:
     for pattern in _NUMBERED:
         parts = [pattern.fullmatch(line) for line in lines if line not in ("{", "}")]
         parts = parts[1:] if parts and not parts[0] else parts
-        found = dict(sorted((int(each["number"]), each["name"].strip("'\"")) for each in parts if each))
+        group = "name" if len({each["name"] for each in parts if each}) > 1 else 0  # "grade 1", "grade 2" stay whole
+        found = dict(sorted((int(each["number"]), each[group].strip("'\"")) for each in parts if each))
         if found and list(found) in (list(range(len(parts))), list(range(1, len(parts) + 1))):
             return found
     return {}

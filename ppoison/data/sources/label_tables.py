@@ -129,9 +129,9 @@ def _labels(path: Path, header: list[str], rows: Rows, files: int) -> list[str]:
         column for name in _LABELS for column in others if header and header[column].lower().replace(" ", "_") == name
     ]
     if counters := [column for column in others if _counts([row[column] for row in rows])]:
-        if others == counters[:1] and not named:
+        if others == counters[:1] and counters[0] < files and not named:
             raise UserError(f"{path} only numbers the files. Give each one's class, in a column headed `label`.")
-        others = [column for column in others if column != counters[0]]
+        others = [column for column in others if column != counters[0]] or others
     if named or len(others) == 1:
         cells = [row[(named or others)[0]] for row in rows]
         return [cell.removesuffix(".0") if cell.removesuffix(".0").isdecimal() else cell for cell in cells]

@@ -128,7 +128,7 @@ def _callbacks(cfg: Config, role: Role) -> Config:
 def _code(part: Part[Any]) -> Config:
     """A digest of a user's own class, or of a built-in one that was edited."""
     _, _, version = code_identity(part.target).partition("@")
-    return {"code": version[:8]} if version else {}
+    return {"code": (digest(version) if "@" in version else version)[:8]} if version else {}
 
 
 def _files(role: Role) -> Config:
