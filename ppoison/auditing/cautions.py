@@ -90,7 +90,13 @@ def _below_chance(found: Findings) -> Iterator[str]:
 
 
 def _spared(found: Findings) -> Iterator[str]:
-    """A family is judged on few or foreign images, where training from scratch does worst."""
+    families = {trial.thief.family for trial in found.results}
+    if PROBE in families and "finetune" not in families:
+        yield (
+            "No thief fine-tuned its backbone, which is slow, but can beat a probe by several points where the answers "
+            "are labels. To try it, add finetune to audit.thieves."
+        )
+    # A family is judged on few or foreign images, where training from scratch does worst.
     if found.spared and "plenty" in found.levels and not any(map(found.is_copy, found.scores(UNDEFENDED, "plenty"))):
         yield (
             "Even plenty of images like yours gave no copy, but a family of thieves was skipped. On images that public "

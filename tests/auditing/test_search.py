@@ -427,3 +427,4 @@ def test_a_skipped_family_is_named_if_even_plenty_made_no_copy(accuracy, warns):
     probes = [Thief(f"probe_{level}", level, family="probe") for level in ("foreign", "plenty")]
     found = world({}, lambda trial: accuracy if trial.thief in probes else 0.15, thieves=[*THIEVES, *probes])
     assert any("family of thieves was skipped" in each for each in cautions(found)) == warns
+    assert any("No thief fine-tuned" in each for each in cautions(found))

@@ -197,8 +197,6 @@ def _add_thieves(found: Field, cfg: Config, given: dict[str, str], pool_holds: s
         )
     if found.named:
         found.skipped.append(f"Only these thieves were run, so others may do better: {some(named, 20)}.")
-    elif found.backbones:
-        found.skip("finetune", "it is slow, but may beat a probe. Name it in audit.thieves to try it.")
     kinds = {(each.holds, each.family) for each in found.thieves}
     lenient = replace(found, named=False)  # it shares the lists
     for name, node in declared.items():
