@@ -20,7 +20,7 @@ from ppoison.errors import UserError
 from ppoison.experiment.plan import Plan
 from ppoison.experiment.stages import Defender
 from ppoison.models import Network, NetworkSpec
-from ppoison.models.model_files import ProgramSpec, files_of, runs_code
+from ppoison.models.loading.model_files import ProgramSpec, files_of, runs_code
 from ppoison.part import Part
 from ppoison.store import storage
 from ppoison.store.hashing import digest

@@ -15,9 +15,10 @@ from torch import Tensor, nn
 from ppoison.defenses import DefendedModel
 from ppoison.deploy import empty_batches, splice
 from ppoison.errors import UserError, require
-from ppoison.models import Network, graph_devices
-from ppoison.models.backbones import Backbone
-from ppoison.models.model_files import OnnxModel, Program
+from ppoison.models import Network
+from ppoison.models.loading import graph_devices
+from ppoison.models.loading.model_files import OnnxModel, Program
+from ppoison.models.pretrained.backbones import Backbone
 
 _ANY_BATCH = ({0: torch.export.Dim.DYNAMIC},)
 

@@ -13,8 +13,8 @@ from torch import Tensor, nn
 from ppoison.defenses.features import OwnFeatures, Pixels
 from ppoison.defenses.secret import bytes_of
 from ppoison.experiment.stages import Defender
-from ppoison.models import folders, hub
-from ppoison.models.backbones import Backbone, BackboneSpec
+from ppoison.models.loading import folders, hub
+from ppoison.models.pretrained.backbones import Backbone, BackboneSpec
 from ppoison.proof import testing
 from ppoison.proof.exhibits import Exhibits, digest_of
 from ppoison.store.storage import Entry

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor, nn
 
 from ppoison.defenses.outputs import scores
-from ppoison.models import onnx_files, several_outputs
-from ppoison.models.model_files import OnnxModel, Program
+from ppoison.models.loading import onnx_files, several_outputs
+from ppoison.models.loading.model_files import OnnxModel, Program
 
 OPSET = 20
 _DOMAIN = "ppoison"

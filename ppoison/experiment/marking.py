@@ -17,9 +17,9 @@ from ppoison.errors import RuledOut, UserError
 from ppoison.experiment.cached_training import Fitted, Fitter
 from ppoison.experiment.plan import Plan
 from ppoison.models import predict
-from ppoison.models.backbones import Backbone, BackboneSpec
-from ppoison.models.frozen import Frozen
 from ppoison.models.network import device_of
+from ppoison.models.pretrained.backbones import Backbone, BackboneSpec
+from ppoison.models.pretrained.frozen import Frozen
 from ppoison.runtime.console import progress, say_once
 from ppoison.store.code import version
 from ppoison.store.hashing import digest

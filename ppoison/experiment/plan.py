@@ -11,8 +11,8 @@ from ppoison.attacks import Attack
 from ppoison.data import Dataset, Images, Split
 from ppoison.defenses import Defense
 from ppoison.models import Learner, NetworkSpec, Recipe, Victim
-from ppoison.models.backbones import BackboneSpec
 from ppoison.models.callbacks import CallbackSpec, ModulePart, combined
+from ppoison.models.pretrained.backbones import BackboneSpec
 from ppoison.part import Part
 from ppoison.recovery import NoRecovery, Recovery
 from ppoison.store.hashing import code_identity

@@ -15,11 +15,12 @@ from ppoison.data import Images
 from ppoison.defenses.precision import full_float32
 from ppoison.experiment.cached_training import Fitted, Fitter
 from ppoison.experiment.plan import Plan
-from ppoison.models import Attacker, probe
-from ppoison.models.backbones import Backbone
-from ppoison.models.finetuned import TEMPERATURES, FinetunedSpec, first_head
-from ppoison.models.frozen import Frozen, outputs_of
-from ppoison.models.probe import Fit, Probe
+from ppoison.models import Attacker
+from ppoison.models.pretrained import probe
+from ppoison.models.pretrained.backbones import Backbone
+from ppoison.models.pretrained.finetuned import TEMPERATURES, FinetunedSpec, first_head
+from ppoison.models.pretrained.frozen import Frozen, outputs_of
+from ppoison.models.pretrained.probe import Fit, Probe
 from ppoison.part import Part
 from ppoison.runtime.devices import has_bfloat16
 from ppoison.store.cache import Cache

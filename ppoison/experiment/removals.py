@@ -22,7 +22,7 @@ from ppoison.experiment import marking
 from ppoison.experiment.cached_training import Fitted
 from ppoison.experiment.stages import Defender, Stages
 from ppoison.models import predict
-from ppoison.models.probe import Probe
+from ppoison.models.pretrained.probe import Probe
 from ppoison.store.hashing import generator
 
 _WARPS = 3

@@ -8,9 +8,9 @@ from ppoison.data.images import Images, to_float
 from ppoison.experiment.cached_training import Fitted, Fitter
 from ppoison.experiment.plan import Plan
 from ppoison.models import Network, Victim
-from ppoison.models.frozen import FrozenVictim
-from ppoison.models.model_files import Program
+from ppoison.models.loading.model_files import Program
 from ppoison.models.network import device_of
+from ppoison.models.pretrained.frozen import FrozenVictim
 from ppoison.part import Part
 from ppoison.runtime.console import say_once
 from ppoison.store.code import edits

@@ -18,8 +18,8 @@ from ppoison.data.images import Images, Shape, collect, to_float
 from ppoison.defenses.outputs import as_logits, kind_of
 from ppoison.defenses.precision import full_float32
 from ppoison.errors import UserError, last_line, number
-from ppoison.models import libraries, own_weights, several_outputs, weights
 from ppoison.models.architectures import ARCHITECTURES
+from ppoison.models.loading import libraries, own_weights, several_outputs, weights
 from ppoison.part import Part
 from ppoison.runtime.console import counted
 from ppoison.store.code import version

@@ -9,8 +9,9 @@ from typing import Any
 from torch import Tensor
 
 from ppoison.errors import UserError, whole
-from ppoison.models import NetworkSpec, dry_run, folders, hub, predict
-from ppoison.models.model_files import Program, ProgramSpec, format_of
+from ppoison.models import NetworkSpec, predict
+from ppoison.models.loading import dry_run, folders, hub
+from ppoison.models.loading.model_files import Program, ProgramSpec, format_of
 from ppoison.proof.exhibits import Exhibits, Framing
 from ppoison.proof.matching import Untestable
 

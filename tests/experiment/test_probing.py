@@ -10,7 +10,7 @@ from tiny_backbones import timm_folder, transformers_folder
 
 from ppoison import export
 from ppoison.models import Network
-from ppoison.models.backbones import Backbone
+from ppoison.models.pretrained.backbones import Backbone
 
 TINY = "attacker.backbones=[resnet]"
 

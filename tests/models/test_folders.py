@@ -13,7 +13,8 @@ from safetensors.torch import save_file
 
 from ppoison import export, load_defended
 from ppoison.data.images import adapt
-from ppoison.models import Network, folders, hub
+from ppoison.models import Network
+from ppoison.models.loading import folders, hub
 from ppoison.wiring.config import flatten, stated
 
 NAMES = [f"kind {letter}" for letter in "kjihgfedcba"]

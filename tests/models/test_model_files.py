@@ -25,8 +25,9 @@ from ppoison.data import TensorImages
 from ppoison.defenses import DefendedModel, NoDefense
 from ppoison.deploy import graphs
 from ppoison.errors import UserError
-from ppoison.models import NetworkSpec, dry_run
-from ppoison.models.model_files import OnnxModel, ProgramSpec, content_digest
+from ppoison.models import NetworkSpec
+from ppoison.models.loading import dry_run
+from ppoison.models.loading.model_files import OnnxModel, ProgramSpec, content_digest
 
 PIXELS = torch.from_numpy(bars.IMAGES)[:, None]
 X = PIXELS / 255

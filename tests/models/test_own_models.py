@@ -13,8 +13,9 @@ from bars import NPZ, SERVED
 from ppoison.data import TensorImages
 from ppoison.defenses.features import OwnFeatures
 from ppoison.errors import UserError
-from ppoison.models import NetworkSpec, predict, weights
-from ppoison.models.model_files import Program, ProgramSpec
+from ppoison.models import NetworkSpec, predict
+from ppoison.models.loading import weights
+from ppoison.models.loading.model_files import Program, ProgramSpec
 
 PIXELS = torch.from_numpy(bars.IMAGES)[:, None]
 

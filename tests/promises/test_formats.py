@@ -10,7 +10,8 @@ from harness import ROOT, call
 
 from ppoison import report
 from ppoison.data import TensorImages
-from ppoison.models import NetworkSpec, predict, weights
+from ppoison.models import NetworkSpec, predict
+from ppoison.models.loading import weights
 from ppoison.store import storage
 
 FORMAT_1 = ROOT / "tests/fixtures/format_1"

@@ -9,8 +9,8 @@ from ppoison.data import Shape
 from ppoison.errors import UserError, last_line, one_of
 from ppoison.experiment.plan import Plan
 from ppoison.experiment.probing import METHODS
-from ppoison.models.backbones import Backbone, BackboneSpec
-from ppoison.models.probe import TARGETS
+from ppoison.models.pretrained.backbones import Backbone, BackboneSpec
+from ppoison.models.pretrained.probe import TARGETS
 from ppoison.store.cache import Cache
 from ppoison.store.hashing import digest
 from ppoison.store.rows import record_size, require_disk

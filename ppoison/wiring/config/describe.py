@@ -7,7 +7,7 @@ from ppoison.auditing.fallbacks import PROVED
 from ppoison.data import Images, Split
 from ppoison.experiment.plan import HonestUsers, Plan, Role
 from ppoison.models import Victim, recipe
-from ppoison.models.model_files import content_digest
+from ppoison.models.loading.model_files import content_digest
 from ppoison.models.trainer import Training
 from ppoison.part import Part
 from ppoison.store.hashing import code_identity, digest

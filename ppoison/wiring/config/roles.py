@@ -13,9 +13,10 @@ from ppoison.defenses import DADD
 from ppoison.defenses.outputs import KINDS
 from ppoison.errors import RuledOut, UserError, flag, one_of
 from ppoison.experiment.plan import Plan, Role
-from ppoison.models import NetworkSpec, Recipe, Victim, dry_run, folders, hub, own_weights, weights
+from ppoison.models import NetworkSpec, Recipe, Victim
 from ppoison.models.architectures import ARCHITECTURES
-from ppoison.models.model_files import ProgramSpec, format_of
+from ppoison.models.loading import dry_run, folders, hub, own_weights, weights
+from ppoison.models.loading.model_files import ProgramSpec, format_of
 from ppoison.models.network import BACKGROUNDS
 from ppoison.part import Part
 from ppoison.runtime.console import say_once

@@ -15,7 +15,7 @@ from omegaconf import DictConfig, OmegaConf
 from ppoison.data.sources import class_order
 from ppoison.data.sources.base import ImageSource
 from ppoison.errors import UserError, some
-from ppoison.models import folders
+from ppoison.models.loading import folders
 from ppoison.runtime.console import say_once
 from ppoison.wiring.config import Config, flatten, part, plain, section, sources
 from ppoison.wiring.config.roles import checkpoint

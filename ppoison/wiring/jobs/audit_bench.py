@@ -15,8 +15,8 @@ from ppoison.data.images import to_float
 from ppoison.errors import UserError
 from ppoison.experiment import victims
 from ppoison.experiment.cached_training import Fitter
-from ppoison.models.backbones import Backbone
-from ppoison.models.frozen import Frozen, in_pieces
+from ppoison.models.pretrained.backbones import Backbone
+from ppoison.models.pretrained.frozen import Frozen, in_pieces
 from ppoison.models.trainer import Training
 from ppoison.reporting.tables import Table
 from ppoison.store.cache import Cache

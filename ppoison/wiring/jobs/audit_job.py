@@ -14,7 +14,7 @@ from ppoison.auditing.cautions import cautions
 from ppoison.auditing.findings import LABELS_ONLY, UNDEFENDED, Findings, Result, Setting, Trial
 from ppoison.errors import UserError
 from ppoison.experiment.plan import Plan
-from ppoison.models.model_files import format_of
+from ppoison.models.loading.model_files import format_of
 from ppoison.reporting import verdict_page
 from ppoison.runtime import console, slurm
 from ppoison.tracking import RunInfo

@@ -13,7 +13,7 @@ from ppoison.data.images import to_float
 from ppoison.defenses import AccountDefense, DefendedModel, Defense, NoDefense, Secret
 from ppoison.deploy import bundle, checking, graphs, marks
 from ppoison.errors import UserError, last_line, some
-from ppoison.models.model_files import files_of
+from ppoison.models.loading.model_files import files_of
 from ppoison.reporting.verdict_words import name
 from ppoison.runtime.console import say
 from ppoison.store.hashing import digest

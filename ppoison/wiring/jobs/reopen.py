@@ -14,7 +14,7 @@ from ppoison.errors import UserError
 from ppoison.experiment.cached_training import Fitted, Fitter
 from ppoison.experiment.plan import Plan
 from ppoison.experiment.stages import Defender, Stages
-from ppoison.models.backbones import Backbone
+from ppoison.models.pretrained.backbones import Backbone
 from ppoison.models.trainer import Training
 from ppoison.reporting import verdict_format
 from ppoison.reporting.verdict_words import exports

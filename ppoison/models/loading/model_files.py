@@ -14,9 +14,9 @@ from ppoison.data.images import CPU, Shape
 from ppoison.defenses.features import LastLinear, show
 from ppoison.defenses.outputs import scores
 from ppoison.errors import UserError, last_line
-from ppoison.models import folders, graph_devices, onnx_files, several_outputs
+from ppoison.models.loading import folders, graph_devices, onnx_files, several_outputs
+from ppoison.models.loading.onnx_files import OnnxModel
 from ppoison.models.network import Network, NetworkSpec
-from ppoison.models.onnx_files import OnnxModel
 from ppoison.store.hashing import digest, file_digest
 
 _RUN_CODE = {"pt2": "a torch.export file", "script": "a TorchScript file", "pickle": "a whole pickled model"}

@@ -15,7 +15,7 @@ from PIL import Image
 from torch import nn
 
 from ppoison.errors import UserError, last_line, require
-from ppoison.models import weights
+from ppoison.models.loading import weights
 from ppoison.store.hashing import file_digest
 from ppoison.store.text import read_text
 

@@ -7,9 +7,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from ppoison.models.backbones import Backbone, BackboneSpec
 from ppoison.models.network import Network, NetworkSpec
-from ppoison.models.probe import typical
+from ppoison.models.pretrained.backbones import Backbone, BackboneSpec
+from ppoison.models.pretrained.probe import typical
 from ppoison.store.code import version
 
 # Cross-entropy at these temperatures weighs the small probabilities about as the probe's targets do.

@@ -11,8 +11,8 @@ from ppoison.data import Images, Split
 from ppoison.data.images import inference_batch, to_float
 from ppoison.defenses.outputs import kind_of, scores, unsteadiness
 from ppoison.errors import RuledOut, UserError, last_line
-from ppoison.models import own_weights
 from ppoison.models.learners import Learner
+from ppoison.models.loading import own_weights
 from ppoison.models.network import BACKGROUNDS, Network, NetworkSpec, about, predict
 from ppoison.runtime.console import say_once
 from ppoison.store.hashing import seeded

@@ -13,7 +13,7 @@ from torch import Tensor, nn
 
 from ppoison.data.images import Shape
 from ppoison.errors import UserError, last_line, require, some
-from ppoison.models import hub
+from ppoison.models.loading import hub
 from ppoison.runtime.devices import has_bfloat16
 from ppoison.store.code import version
 from ppoison.store.hashing import digest
