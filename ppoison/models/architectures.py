@@ -35,6 +35,14 @@ def small_cnn(num_classes: int, in_channels: int = 3, width: int = 16) -> nn.Mod
     return nn.Sequential(*layers, _Quadrants(), nn.Flatten(), nn.Linear(16 * width, num_classes))
 
 
+def cnn6(num_classes: int, in_channels: int = 3, width: int = 32) -> nn.Module:
+    """Six convolutions for 32×32, every other one with stride 2. A CPU trains it five times as fast as a ResNet-20."""
+    layers: list[nn.Module] = []
+    for inputs, outputs in ((in_channels, width), (width, 2 * width), (2 * width, 4 * width)):
+        layers += [*_conv_bn(inputs, outputs, stride=2), nn.ReLU(), *_conv_bn(outputs, outputs), nn.ReLU()]
+    return _classifier(layers, 4 * width, num_classes)
+
+
 def vgg16_32(num_classes: int, in_channels: int = 3) -> nn.Module:
     """VGG16 with BatchNorm for 32×32: thirteen convolutions and one linear layer."""
     layers: list[nn.Module] = []
@@ -115,6 +123,7 @@ def _classifier(layers: list[nn.Module], width: int, num_classes: int) -> nn.Mod
 ARCHITECTURES: dict[str, Callable[..., nn.Module]] = {
     "lenet": lenet,
     "small_cnn": small_cnn,
+    "cnn6": cnn6,
     "vgg16_32": vgg16_32,
     "resnet20_padded": resnet20_padded,
     **{f"resnet{depth}": partial(resnet, depth) for depth in (20, 32, 56)},
