@@ -9,6 +9,7 @@ dataset:
   classes: null # their names in the order of the victim's outputs, or a file of them; null: sorted
   train_limit: null # a fixed random subset, for quick trials
   test_limit: null
+  val_share: null # of the training images, held out for validation; null: the data's own split, if any; 0: none
   mean: [0.449] # ImageNet's, averaged over its channels
   std: [0.226]
   budget: 50000 # the default attack.budget, unless the query pool is smaller

@@ -60,6 +60,10 @@ class Images(ABC):
         """These images (1×C×H×W), each in its own size."""
         return self.stream(indices.split(1))
 
+    def redrawn(self, *seed: object) -> "Images":
+        """The images with a new draw of their source's random augmentation. Most sources have none."""
+        return self
+
     def subset(self, indices: Tensor) -> "Subset":
         return Subset(self, indices)
 
@@ -126,6 +130,9 @@ class Subset(Images):
 
     def describe(self) -> object:
         return self.parent.fingerprint, self.indices
+
+    def redrawn(self, *seed: object) -> Images:
+        return self if (parent := self.parent.redrawn(*seed)) is self.parent else parent.subset(self.indices)
 
     def marks(self) -> Sequence[Hashable]:
         marks = self.parent.marks()

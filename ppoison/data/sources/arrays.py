@@ -11,7 +11,7 @@ import numpy as np
 import torch
 
 from ppoison.data.images import Images, TensorImages
-from ppoison.data.sources.base import Dataset, ImageSource, Split, encode, without_training
+from ppoison.data.sources.base import Dataset, ImageSource, Split, encode, with_validation, without_training
 from ppoison.data.sources.user import UserSource
 from ppoison.errors import UserError, some
 from ppoison.runtime.console import say_once
@@ -36,9 +36,9 @@ _SLACK = 1e-3  # by which resampled floats may overshoot [0, 1]
 
 @dataclass(kw_only=True, eq=False)
 class Npz(UserSource):
-    """`x_train` and `y_train`, optionally `x_test`, `y_test` and `classes`. Queries need only images.
+    """`x_train` and `y_train`, optionally `x_test`, `y_test`, `x_val`, `y_val` and `classes`.
 
-    For a victim that the user brings, `x_test` and `y_test` are enough.
+    Queries need only images. For a victim that the user brings, `x_test` and `y_test` are enough.
     """
 
     def read_unlabelled(self) -> Images:
@@ -58,9 +58,16 @@ class Npz(UserSource):
             if unread := [name for low, name in file.names.items() if low not in (key, _TRAIN[key], "classes")]:
                 say_once(f"{file.path} has no x_test, so a test split is held out. Not read: {some(unread)}.")
             return self.hold_out(train, classes)
-        key = file.first(_TEST)
-        images = file.images(key)
-        return Dataset(train, Split(images, encode(file.labels(_TEST[key], len(images)), values, file.path)), classes)
+
+        def split(key: str) -> Split:
+            images = file.images(key)
+            return Split(images, encode(file.labels(_TEST[key], len(images)), values, file.path))
+
+        # Validation arrays are the test split where there is no other.
+        test, *others = (name for name in _TEST if name in file.names)
+        data = Dataset(train, split(test), classes)
+        val = [name for name in others if "val" in name and "test" in test]
+        return with_validation(data, lambda: split(val[0])) if val else data
 
 
 @dataclass(kw_only=True, eq=False)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from copy import copy
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -15,10 +15,12 @@ from ppoison.data.batches import TrainingData
 from ppoison.data.images import FILTERS, FITS, Images, Shape, TensorImages, collect, framing, to_float
 from ppoison.data.sources import class_order
 from ppoison.errors import UserError, number, one_of, some, whole
+from ppoison.runtime.console import say_once
 from ppoison.runtime.memory import require_memory
 from ppoison.store.hashing import digest, generator
 
 _BYTES_A_PIXEL = 256  # the first layer's output of even a small network
+_BATCH_SIZE = 64
 
 
 @dataclass(frozen=True)
@@ -42,25 +44,40 @@ class Environment:
 
 @dataclass(frozen=True)
 class Split:
-    """Images, and their labels from 0 to K − 1 (int64)."""
+    """Images, and their labels from 0 to K − 1 (int64).
+
+    Attributes:
+        images: They are the same whenever they are read.
+        augmented: The same images under the source's own random augmentation, of which `redrawn` gives a new draw.
+    """
 
     images: Images
     labels: Tensor
+    augmented: Images | None = None
+
+    @property
+    def training_images(self) -> Images:
+        """The images for a network that learns from the labels."""
+        return self.images if self.augmented is None else self.augmented
 
     def subset(self, indices: Tensor) -> "Split":
-        return Split(self.images.subset(indices), self.labels[indices])
+        augmented = None if self.augmented is None else self.augmented.subset(indices)
+        return Split(self.images.subset(indices), self.labels[indices], augmented)
 
     @cached_property
     def fingerprint(self) -> str:
-        return digest(self.images.fingerprint, self.labels)
+        return digest(self.training_images.fingerprint, self.labels)
 
 
 @dataclass(frozen=True)
 class Dataset:
+    """Labelled images. `val` is the validation split, which may steer the victim's training, as `test` never does."""
+
     train: Split
     test: Split
     classes: Sequence[str]
     source: "ImageSource | None" = field(default=None, compare=False, repr=False)  # what brought it to its shape
+    val: Split | None = None
 
 
 @dataclass(kw_only=True, eq=False)
@@ -75,6 +92,9 @@ class ImageSource(LightningDataModule):
         fit: How images of another aspect get there: "crop", "stretch" or "pad". None crops.
         filter: What resizes them, among `FILTERS`. None is "bilinear".
         classes: The classes' names in the order of the victim's outputs, or a text file with one on each line.
+        val_share: The share of the training images that is held out for validation. None uses the data's own
+            validation split, if it has one, and 0 uses none.
+        batch_size: Of its loaders, under a plain Trainer.
     """
 
     size: int | Sequence[int] | None = None
@@ -85,6 +105,8 @@ class ImageSource(LightningDataModule):
     fit: str | None = None
     filter: str | None = None
     classes: Sequence[str] | str | None = None
+    val_share: float | None = None
+    batch_size: int | None = None
     env: Environment = field(default_factory=Environment)
 
     def __post_init__(self) -> None:
@@ -104,6 +126,9 @@ class ImageSource(LightningDataModule):
         number("crop", self.crop, high=1, above=True)
         self.train_limit = None if self.train_limit is None else whole("train_limit", self.train_limit)
         self.test_limit = None if self.test_limit is None else whole("test_limit", self.test_limit)
+        self.batch_size = None if self.batch_size is None else whole("batch_size", self.batch_size)
+        if self.val_share is not None and number("val_share", self.val_share, high=1) == 1:
+            raise UserError("val_share must be below 1, so that some images are left to train on.")
 
     def read(self) -> Dataset:
         """The labelled data, in its own shape."""
@@ -126,10 +151,24 @@ class ImageSource(LightningDataModule):
         self.inspect(data.test.images, shape)
 
         def fitted(split: Split, limit: int | None) -> Split:
-            split = Split(self.fitted(split.images, shape), split.labels.long())
+            augmented = None if split.augmented is None else self.fitted(split.augmented, shape)
+            split = Split(self.fitted(split.images, shape), split.labels.long(), augmented)
             return split.subset(split.images.sample(limit, "limit").indices) if limit else split
 
-        return Dataset(fitted(data.train, self.train_limit), fitted(data.test, self.test_limit), data.classes, self)
+        train, test = fitted(data.train, self.train_limit), fitted(data.test, self.test_limit)
+        val = fitted(data.val, self.test_limit) if data.val and self.val_share is None else None
+        if self.val_share:
+            if data.val:
+                say_once("dataset.val_share is set, so the data's own validation split is not used.")
+            train, val = self.hold_out_validation(train, data.classes, self.val_share)
+        return Dataset(train, test, data.classes, self, val)
+
+    def hold_out_validation(self, train: Split, classes: Sequence[str], share: float) -> tuple[Split, Split]:
+        """The training images that are left, and `share` of each class that has two images or more."""
+        if not (train.labels.bincount() > 1).any():
+            raise UserError("val_share needs a class with two training images or more. Add some, or remove val_share.")
+        parts = stratify(train, classes, share=share, most=None, seed=0, strict=False)
+        return parts.train, parts.test
 
     def reframer(self) -> Callable[[Mapping[str, Any], Tensor], Images]:
         """A function that gives some of `dataset`'s test images as they would be with other options."""
@@ -158,14 +197,34 @@ class ImageSource(LightningDataModule):
         return images.sample(self.train_limit, "limit") if self.train_limit else images
 
     def train_dataloader(self) -> Any:
-        data = TrainingData(self.dataset.train.images, self.dataset.train.labels)
+        train = self.dataset.train
+        data = TrainingData(train.training_images, train.labels, batch_size=self.batch_size or _BATCH_SIZE)
         data.trainer = self.trainer
         return data.train_dataloader()
 
-    def test_dataloader(self) -> Iterator[tuple[Tensor, Tensor]]:
-        test = self.dataset.test
-        batches = torch.arange(len(test.labels)).split(64)
-        return zip(map(to_float, test.images.stream(batches)), (test.labels[b] for b in batches), strict=True)
+    def val_dataloader(self) -> Any:
+        val = self.dataset.val
+        return InOrder(val, self.batch_size or _BATCH_SIZE) if val else []  # with no loader, Lightning skips validation
+
+    def test_dataloader(self) -> "InOrder":
+        return InOrder(self.dataset.test, self.batch_size or _BATCH_SIZE)
+
+    def predict_dataloader(self) -> "InOrder":
+        return self.test_dataloader()
+
+
+class InOrder:
+    """A loader of (floats in [0, 1], labels) that goes through a whole split in order, on every rank."""
+
+    def __init__(self, split: Split, batch_size: int) -> None:
+        self.split, self.batches = split, torch.arange(len(split.labels)).split(batch_size)
+
+    def __len__(self) -> int:
+        return len(self.batches)
+
+    def __iter__(self) -> Iterator[tuple[Tensor, Tensor]]:
+        for batch, pixels in zip(self.batches, self.split.images.stream(self.batches), strict=True):
+            yield to_float(pixels), self.split.labels[batch]
 
 
 def without_training(test: Split, classes: Sequence[str]) -> Dataset:
@@ -178,8 +237,17 @@ def in_order(data: Dataset, order: Sequence[str] | str) -> Dataset:
     """The same images, labelled by their class's place in `order`, which may name further classes."""
     names, places = class_order.arranged(data.classes, order)
     labels = torch.tensor(places)
-    train, test = (Split(split.images, labels[split.labels]) for split in (data.train, data.test))
-    return Dataset(train, test, names)
+    train, test = (replace(split, labels=labels[split.labels]) for split in (data.train, data.test))
+    return Dataset(train, test, names, val=data.val and replace(data.val, labels=labels[data.val.labels]))
+
+
+def with_validation(data: Dataset, read: Callable[[], Split]) -> Dataset:
+    """The data with the validation split that `read` gives. A faulty one is left out, with a warning."""
+    try:
+        return replace(data, val=read())
+    except UserError as error:
+        say_once(f"Warning: there is no validation, since its images cannot be used. {error}")
+        return data
 
 
 def encode(names: Sequence[Any], classes: Sequence[Any], origin: object) -> Tensor:
@@ -188,17 +256,24 @@ def encode(names: Sequence[Any], classes: Sequence[Any], origin: object) -> Tens
     if unknown := sorted(set(names) - set(index)):
         raise UserError(
             f"{origin}: the test class {some(unknown)} has no training images. "
-            "Add some, correct the name, or take the class out of the test split."
+            "Add some, correct the name, or take the class out of this split."
         )
     return torch.tensor([index[name] for name in names], dtype=torch.int64)
 
 
-def stratify(everything: Split, classes: Sequence[str], *, share: float, most: int | None, seed: int) -> Dataset:
-    """Hold out `share` of each class for testing: at least one image, never all, and up to `most`."""
+def stratify(
+    everything: Split, classes: Sequence[str], *, share: float, most: int | None, seed: int, strict: bool = True
+) -> Dataset:
+    """Hold out `share` of each class for testing: at least one image, never all, and up to `most`.
+
+    Unless `strict`, a class that is too small to split stays whole in training.
+    """
     held = torch.zeros(len(everything.labels), dtype=torch.bool)
     for label, name in enumerate(classes):
         members = (everything.labels == label).nonzero()[:, 0]
         if len(members) < 2:
+            if not strict:
+                continue
             raise UserError(
                 f"The class {name} has too few images to split for testing: give it at least two. "
                 "For a victim that you bring, dataset.test_share=1 tests on all."
@@ -211,8 +286,8 @@ def stratify(everything: Split, classes: Sequence[str], *, share: float, most: i
 def _check(data: Dataset) -> None:
     if len(data.classes) < 2:
         raise UserError(f"A classifier needs two classes or more; this data has only: {some(data.classes)}.")
-    for name, split in (("training", data.train), ("test", data.test)):
-        if split is data.train and not len(split.images) and not len(split.labels):
+    for name, split in (("training", data.train), ("validation", data.val), ("test", data.test)):
+        if split is None or (split is data.train and not len(split.images) and not len(split.labels)):
             continue  # a victim that the user brings needs none
         if len(split.images) != len(split.labels) or not len(split.labels):
             raise UserError(

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from ppoison.data.images import Images
 from ppoison.data.sources import label_tables, layout
-from ppoison.data.sources.base import Dataset, without_training
+from ppoison.data.sources.base import Dataset, Split, with_validation, without_training
 from ppoison.data.sources.download import half_extracted
 from ppoison.data.sources.file_images import FileImages, labelled_files
 from ppoison.data.sources.scan import Index, scan
@@ -61,11 +61,26 @@ class Folder(UserSource):
             labels = self._from_tables(index, found)
             tops = {unicodedata.normalize("NFC", name.partition("/")[0]) for name in index.digests if "/" in name}
             if labels or len(tops) > 1 or tops & set(classes) or not index.digests:
-                return Dataset(
-                    train, labelled_files(index, labels or classes_by_folder(index), classes, self.env), classes
-                )
+                test = labelled_files(index, labels or classes_by_folder(index), classes, self.env)
+                return self._with_val_folder(Dataset(train, test, classes), found, folder)
             say_once(f"{folder} has no labels, so it is not read.")
         return self.hold_out(train, classes)
+
+    def _with_val_folder(self, data: Dataset, found: layout.Layout, test: Path) -> Dataset:
+        """A folder that ranks after the one with the test images, such as val, holds the validation split."""
+        later = found.tests[found.tests.index(test) + 1 :]
+        folder = next((path for path in later if layout.is_validation(path, found.root)), None)
+        if unread := [str(path.relative_to(found.root)) for path in later if path != folder]:
+            say_once(f"{found.root}: {test.name} is taken for the test split, so this is not read: {some(unread)}.")
+        if folder is None or self.val_share == 0:
+            return data
+
+        def read() -> Split:
+            index = scan(folder, self.env)
+            labels = self._from_tables(index, found) or classes_by_folder(index)
+            return labelled_files(index, labels, data.classes, self.env)
+
+        return with_validation(data, read)
 
     def _from_tables(self, index: Index, found: layout.Layout) -> dict[str, str]:
         """Nothing where the images lie in class folders, unless `labels` names a table."""

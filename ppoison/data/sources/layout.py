@@ -47,6 +47,11 @@ def find(location: Path) -> Layout:
     return Layout(root, _opened(trains[0]) if trains else None, [_opened(each) for each in tests])
 
 
+def is_validation(split: Path, root: Path) -> bool:
+    """Whether one of a layout's `tests` is named as a validation split."""
+    return bool(set(words(split.relative_to(root).parts[0])) & set(TEST[2:]))
+
+
 def folders(parent: Path) -> list[Path]:
     return sorted(path for path in parent.iterdir() if path.is_dir() and not is_clutter(path.name))
 

@@ -19,7 +19,7 @@ _ADDED = {
     **{f"{role}.{key}": value for role in ("victim", "surrogate", "attacker") for key, value in recipe.ADDED.items()},
     **{f"honest.{key}": getattr(HonestUsers, key, None) for key in ("size", "path", "accounts", "queries")},
     **dict.fromkeys(("victim.outputs", "victim.weights", "dataset.classes", "dataset.fit", "dataset.white")),
-    **dict.fromkeys(("dataset.labels", "queries.white", "outliers.white", "dataset.filter")),
+    **dict.fromkeys(("dataset.labels", "queries.white", "outliers.white", "dataset.filter", "dataset.val_share")),
     **{"victim.bgr": False, "victim.scores": None, "victim.background": None},
     "attack.accounts": 1,
     **{f"{role}.module": None for role in ("victim", "surrogate", "attacker")},

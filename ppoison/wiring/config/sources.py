@@ -10,7 +10,7 @@ from ppoison.attacks import Attack
 from ppoison.data import Dataset, Environment, Folder, Images, Npz, Shape, TensorImages
 from ppoison.data.sources.decode import MOST_PIXELS
 from ppoison.data.sources.user import UserSource
-from ppoison.errors import RuledOut, flag, number, whole
+from ppoison.errors import RuledOut, UserError, flag, number, whole
 from ppoison.experiment.plan import HonestUsers
 from ppoison.part import Part
 from ppoison.runtime.console import say_once
@@ -30,6 +30,7 @@ DATASET_HINTS = (
     "thief_steps",
     "thief_lr",
 )
+_LATER_KEYS = ("fit", "filter", "classes", "white", "labels", "val_share")
 
 
 def dataset(cfg: Config) -> Dataset:
@@ -51,7 +52,9 @@ def class_names(cfg: Config) -> Sequence[str]:
 
 def _dataset_options(cfg: Config) -> Config:
     """A user's own class need not know the keys that came after it was written."""
-    unset = [key for key in ("fit", "filter", "classes", "white", "labels") if cfg["dataset"].get(key, 0) is None]
+    if "batch_size" in cfg["dataset"] and cfg["dataset"]["_target_"].startswith("ppoison."):
+        raise UserError("dataset.batch_size counts only under a plain Trainer. For a job, set victim.batch_size.")
+    unset = [key for key in _LATER_KEYS if cfg["dataset"].get(key, 0) is None]
     return without(cfg["dataset"], [*DATASET_HINTS, *unset])
 
 
