@@ -1,4 +1,4 @@
-"""What commits ccb4cf9 and 4d4fa83 offered still works: their import paths, names, arguments and config keys.
+"""What commits ccb4cf9, 4d4fa83 and 3125e82 offered still works: import paths, names, arguments and config keys.
 
 names.json gives each callable's parameters in order: `:` marks a keyword-only one, and `=` one with a default.
 configs.json gives the default config, and what each option of each group, or each command, changes in it.
@@ -20,7 +20,7 @@ from ppoison.moved import MOVED
 from ppoison.wiring.config import flatten
 
 FORMAT_1 = ROOT / "tests/fixtures/format_1"
-RELEASES = [FORMAT_1, FORMAT_1.with_name("format_2")]
+RELEASES = [FORMAT_1, FORMAT_1.with_name("format_2"), FORMAT_1.with_name("release_0_2")]
 
 
 def check(path, parameters):
@@ -42,7 +42,7 @@ def test_every_name_takes_the_arguments_that_it_took(release):
         try:
             check(path, parameters)
         except (AssertionError, AttributeError, ImportError, TypeError) as error:
-            broken.append(f"{path}: {str(error).splitlines()[0]}")
+            broken.append(f"{path}: {str(error).partition(chr(10))[0]}")
     assert not broken, "\n".join(broken)
 
 
