@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from ppoison.data import Images, Split
 from ppoison.errors import some
+from ppoison.experiment import stripped_weights
 from ppoison.experiment.curves import TestCurve, with_points
 from ppoison.experiment.plan import Role
 from ppoison.models import Learner, Network, NetworkSpec, Recipe, predict
@@ -106,6 +107,8 @@ class Fitter:
             say_once(f"The {stage} came from the cache, so {some(idle)} had nothing to watch. Set another paths.cache.")
         network.body.load_state_dict(entry["state_dict"])
         fitted = self.adopt(network, role, entry["digest"], entry["facts"])
+        if not self.cache.events[stage]["built"]:
+            stripped_weights.check(self, stage, fitted, data)
         if curve:
             curve.points = dict(entry.get("test_curve", {}).get(curve.key, {}))
         self.finish_curve(stage, entry["history"], fitted, curve)

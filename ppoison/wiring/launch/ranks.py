@@ -10,6 +10,7 @@ from lightning_fabric import Fabric
 from pytorch_lightning.plugins.environments import ClusterEnvironment, LightningEnvironment
 
 from ppoison.errors import UserError
+from ppoison.models.batch_norm import SharedBatchNorm
 from ppoison.models.trainer import Training
 from ppoison.runtime import console, devices, slurm
 from ppoison.runtime.team import Team
@@ -93,8 +94,12 @@ def start(where: Config, options: Config, compile: bool) -> Training:
     if not team.leads:
         console.mute()
     # Shares of a batch then see the statistics of the whole; PyTorch can do that on GPUs only.
-    spread = where | {"sync_batchnorm": options.get("sync_batchnorm", fabric.device.type == "cuda")}
-    return Training(fabric.device, options, compile, team, lambda: spread | {"plugins": plugins()})
+    shared = options.get("sync_batchnorm", fabric.device.type == "cuda")
+
+    def spread() -> Config:
+        return where | {"sync_batchnorm": shared, "plugins": [*plugins(), SharedBatchNorm()] if shared else plugins()}
+
+    return Training(fabric.device, options, compile, team, spread)
 
 
 def gloo_hint() -> str | None:
