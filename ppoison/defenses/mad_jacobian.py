@@ -3,11 +3,16 @@
 JJᵀ is a sum over parameters. For a linear, convolutional or BatchNorm layer, its term follows from
 the layer's input and the K gradients at its output, which one vectorised backward pass gives for
 several queries at once. Any other parameter is differentiated by autograd, a query at a time.
+
+Where K gradients at every output would not fit in memory, the classes take turns, and each layer keeps the smaller
+of two things: the gradient at its output, or that of its weights.
 """
 
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import torch
@@ -18,6 +23,7 @@ from torch.overrides import TorchFunctionMode
 from ppoison.defenses.outputs import as_logits
 
 _PIECE = 2**24  # elements in the largest intermediate, where one query alone does not need more
+_AT_ONCE = 2**28  # elements in the gradients of one vectorised backward pass, at most: 1 GB
 
 Arguments = dict[str, Any]
 
@@ -41,12 +47,18 @@ def logit_gram(network: nn.Module, x: Tensor) -> Tensor:
                 as_logits(logits, len(rows), "logits" if getattr(network, "gives_logits", False) else None)
             )
 
+        def gram(traced: _Trace, rows: Tensor) -> Tensor:
+            if traced.size() <= _AT_ONCE:
+                with suppress(torch.OutOfMemoryError):
+                    return traced.gram()
+            return torch.cat([trace(row).gram_by_class() for row in rows.split(1)])
+
         first = trace(x[:1])
-        grams = [first.gram()]
+        grams = [gram(first, x[:1])]
         for rows in x[1:].split(first.rows_that_fit()) if len(x) > 1 else ():
             piece = trace(rows)
             singly = len(rows) > 1 and not piece.separates_rows()
-            grams += [trace(row).gram() for row in rows.split(1)] if singly else [piece.gram()]
+            grams += [gram(trace(row), row) for row in rows.split(1)] if singly else [gram(piece, rows)]
         return torch.cat(grams)
 
 
@@ -167,17 +179,37 @@ class _Trace(TorchFunctionMode):
         sequences = any(layer.rule.gram is _linear and layer.output.ndim > 2 for layer in self.layers)
         return not self.others and not sequences
 
+    def size(self) -> int:
+        """How many elements the K gradients at all the layers' outputs have."""
+        return self.logits.shape[1] * sum(layer.output.numel() for layer in self.layers)
+
     def rows_that_fit(self) -> int:
         """How many queries to take at a time, judged from a trace of one."""
-        size = self.logits.shape[1] * sum(layer.output.numel() for layer in self.layers)
-        return max(1, min(64, _PIECE // max(size, 1))) if self.separates_rows() else 1
+        return max(1, min(64, _PIECE // max(self.size(), 1))) if self.separates_rows() else 1
 
     def gram(self) -> Tensor:
+        return self._total(self.layers, self._backward([layer.output for layer in self.layers]))
+
+    def gram_by_class(self) -> Tensor:
+        """The same for a trace of one query, in the least memory."""
+        layers, weights = [], []
+        for layer in self.layers:
+            if layer.output.numel() <= sum(parameter.numel() for parameter in layer.parameters):
+                layers.append(layer)
+            else:
+                weights += layer.parameters
+        gradients = self._backward_by_class([*(layer.output for layer in layers), *weights])
+        gram = self._total(layers, gradients[: len(layers)])
+        for of_weights in gradients[len(layers) :]:
+            gram += _outer(of_weights.flatten(1)[None])
+        return gram
+
+    def _total(self, layers: Sequence[_Layer], deltas: Sequence[Tensor]) -> Tensor:
+        """The sum of these layers' terms, given the gradients at their outputs, and those of the other parameters."""
         rows, classes = self.logits.shape
         gram = self.logits.new_zeros(rows, classes, classes)
-        deltas = self._backward([layer.output for layer in self.layers])
         with torch.no_grad():
-            for layer, delta in zip(self.layers, deltas, strict=True):
+            for layer, delta in zip(layers, deltas, strict=True):
                 gram += layer.rule.gram(layer.call, delta.transpose(0, 1))
         for group in _groups(self.others, _PIECE // classes):
             for gradients in self._backward(group):
@@ -186,20 +218,32 @@ class _Trace(TorchFunctionMode):
 
     def _backward(self, tensors: list[Tensor]) -> Sequence[Tensor]:
         """The gradient of each class's logit (K×…) at each of `tensors`."""
-
-        def for_class(direction: Tensor) -> tuple[Tensor, ...]:
-            directions = direction.expand_as(self.logits)
-            return torch.autograd.grad(self.logits, tensors, directions, retain_graph=True, materialize_grads=True)
-
+        for_class = partial(self._for_class, tensors)
         if not tensors:
             return ()
-        classes = torch.eye(self.logits.shape[1], dtype=self.logits.dtype, device=self.logits.device)
         if not self.others:  # an unknown layer's backward may have no vectorised form
             try:
-                return torch.func.vmap(for_class)(classes)
+                return torch.func.vmap(for_class)(self._classes())
+            except torch.OutOfMemoryError:  # the loop would need more
+                raise
             except RuntimeError:  # nor may that of a layer without parameters; the loop gives the same
                 pass
-        return [torch.stack(each) for each in zip(*map(for_class, classes), strict=True)]
+        return [torch.stack(gradients) for gradients in zip(*map(for_class, self._classes()), strict=True)]
+
+    def _backward_by_class(self, tensors: list[Tensor]) -> Sequence[Tensor]:
+        """The same in K passes, which need no memory beyond the result's and that of one pass."""
+        stacks = [tensor.new_empty(self.logits.shape[1], *tensor.shape) for tensor in tensors]
+        for number, direction in enumerate(self._classes() if tensors else ()):
+            for stack, gradient in zip(stacks, self._for_class(tensors, direction), strict=True):
+                stack[number] = gradient.detach()
+        return stacks
+
+    def _for_class(self, tensors: list[Tensor], direction: Tensor) -> tuple[Tensor, ...]:
+        directions = direction.expand_as(self.logits)
+        return torch.autograd.grad(self.logits, tensors, directions, retain_graph=True, materialize_grads=True)
+
+    def _classes(self) -> Tensor:
+        return torch.eye(self.logits.shape[1], dtype=self.logits.dtype, device=self.logits.device)
 
 
 def _tensors(value: Any) -> Iterator[Tensor]:
