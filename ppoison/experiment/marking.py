@@ -13,6 +13,7 @@ from ppoison.data.images import Chain, Subset, collect, to_float
 from ppoison.defenses import Defense, Watermark
 from ppoison.defenses.base import one_hot
 from ppoison.defenses.features import OwnFeatures, Pixels
+from ppoison.defenses.precision import full_float32
 from ppoison.errors import RuledOut, UserError
 from ppoison.experiment.cached_training import Fitted, Fitter
 from ppoison.experiment.plan import Plan
@@ -78,6 +79,7 @@ def reference(plan: Plan, fitter: Fitter, victim: Fitted, described: Fitted) -> 
     images = Chain([each.sample(_LEARNT, "mark") for each in (train, _foreign(plan)) if len(each)])
 
     @torch.no_grad()
+    @full_float32()
     def build(workdir: Path) -> Entry:
         mark: Any = plan.defense.build()
         rows = []

@@ -5,6 +5,7 @@ from dataclasses import replace
 import torch
 
 from ppoison.data.images import Images, to_float
+from ppoison.defenses.precision import full_float32
 from ppoison.experiment.cached_training import Fitted, Fitter
 from ppoison.experiment.plan import Plan
 from ppoison.models import Network, Victim
@@ -25,6 +26,8 @@ def served(plan: Plan, fitter: Fitter) -> Fitted:
     if plan.victim_checkpoint or not plan.data.test.images.is_small:  # else it is as quick as the cache
         sample = plan.data.test.images.sample(4, "steady")
         settings = {"network": victim.key, "images": sample.fingerprint}
+        if (device := fitter.training.device).type != "cpu":  # each kind rounds in its own way
+            settings["device"] = torch.cuda.get_device_name(device) if device.type == "cuda" else device.type
         if fitter.remember("steadiness", settings, lambda: {"gap": _gap(victim.network, sample)})["gap"] < _STEADY:
             key = digest("victim", victim.key, edits(Network, FrozenVictim, Program))
             classes = len(plan.data.classes)
@@ -32,6 +35,7 @@ def served(plan: Plan, fitter: Fitter) -> Fitted:
     return victim
 
 
+@full_float32()
 def _gap(victim: Network, images: Images) -> float:
     """How far its answers move with the batch, or by chance. A cache would hide that from a thief."""
     x = to_float(images.load()).to(device_of(victim))
