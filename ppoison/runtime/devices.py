@@ -1,18 +1,21 @@
-"""What this machine's devices can do, and how its jobs each claim a GPU of their own."""
+"""What this machine's devices can do, and how its jobs each claim a GPU, or a share of one."""
 
 import hashlib
 import os
 import tempfile
 import time
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
+from itertools import product
 from pathlib import Path
 
 import torch
 from filelock import FileLock, Timeout
 
 from ppoison.errors import UserError
+
+MOST_JOBS_PER_GPU = 16
 
 
 class UnusableGPU(UserError):
@@ -78,28 +81,32 @@ def visible_gpus() -> list[str]:
     return [name.strip() for name in visible.split(",")][:count] if visible else [str(i) for i in range(count)]
 
 
-def default_workers() -> int:
-    """One job for each GPU; without one, a job for each core, up to eight."""
+def default_workers(jobs_per_gpu: int = 1) -> int:
+    """That many jobs for each GPU; without one, a job for each core, up to eight."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return torch.cuda.device_count() or min(8, cores)
+    return jobs_per_gpu * torch.cuda.device_count() or min(8, cores)
 
 
 @contextmanager
-def claim(names: Sequence[str], folder: Path | None = None) -> Iterator[int]:
-    """Wait for a device that no other job holds, and give its position. A dead job's claim lapses."""
+def claim(names: Sequence[str], folder: Path | None = None, *, jobs_per_gpu: int = 1) -> Iterator[int]:
+    """Wait for a device with room for this job, and give its position. A dead job's claim lapses.
+
+    A device has `MOST_JOBS_PER_GPU` locks, and a job takes its share of them. So a job that wants a device to itself
+    never meets another, even one of a sweep that shares.
+    """
     user = os.getuid() if hasattr(os, "getuid") else ""  # a container's user may have no name
     folder = folder or Path(tempfile.gettempdir()) / f"ppoison-devices-{user}"
     folder.mkdir(parents=True, exist_ok=True)
     while True:
-        for index, name in enumerate(names):
-            lock = FileLock(folder / f"{hashlib.sha256(name.encode()).hexdigest()[:20]}.lock")
-            try:
-                lock.acquire(blocking=False)
-            except Timeout:
-                continue
-            try:
+        # Every device gets its first job before any gets a second.
+        for seat, (index, name) in product(range(jobs_per_gpu), enumerate(names)):
+            stem = hashlib.sha256(name.encode()).hexdigest()[:20]
+            with ExitStack() as held:
+                try:
+                    for share in range(seat, MOST_JOBS_PER_GPU, jobs_per_gpu):
+                        held.enter_context(FileLock(folder / f"{stem}{share or ''}.lock", timeout=0))
+                except Timeout:
+                    continue
                 yield index
-            finally:
-                lock.release()
-            return
+                return
         time.sleep(0.2)

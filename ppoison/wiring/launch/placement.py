@@ -11,11 +11,12 @@ from pytorch_lightning import Trainer
 from pytorch_lightning.plugins.environments import LightningEnvironment
 from pytorch_lightning.utilities.exceptions import MisconfigurationException
 
-from ppoison.errors import RuledOut, UserError, flag, one_of, whole
+from ppoison.errors import RuledOut, UserError, flag, number, one_of, whole
 from ppoison.models.trainer import Training
 from ppoison.part import Part
 from ppoison.runtime import console, devices, slurm
-from ppoison.runtime.devices import UnusableGPU, claim, visible_gpus
+from ppoison.runtime.devices import MOST_JOBS_PER_GPU, UnusableGPU, claim, visible_gpus
+from ppoison.runtime.repeatable import ResizeOnCPU
 from ppoison.wiring.config import Config, without
 from ppoison.wiring.launch import ranks
 
@@ -45,6 +46,12 @@ def wants_ranks(trainer: Config) -> bool:
     return several or trainer["num_nodes"] != 1 or trainer["strategy"] != "auto"
 
 
+def jobs_per_gpu(cfg: Config) -> int:
+    """How many jobs of `launcher=local` share a GPU. An earlier release's saved config lacks the key."""
+    count = whole("jobs_per_gpu", cfg.get("jobs_per_gpu", 1))
+    return int(number("jobs_per_gpu", count, low=1, high=MOST_JOBS_PER_GPU))
+
+
 def check(cfg: Config, victim_training: Part[Any], *, multirun: bool, launched_ranks: int) -> None:
     """Refuse what cannot work. This looks at no hardware, so it can run on a login node."""
     trainer = cfg["trainer"]
@@ -57,6 +64,7 @@ def check(cfg: Config, victim_training: Part[Any], *, multirun: bool, launched_r
     one_of("trainer.precision", trainer["precision"], _PRECISIONS)
     flag("compile", cfg["compile"])
     whole("threads", cfg["threads"] or 1)
+    jobs_per_gpu(cfg)
     if wants_ranks(trainer) and multirun and launched_ranks == 1:
         raise UserError(
             "DDP cannot start its own processes under -m: each would rerun the whole sweep. Drop -m, or let "
@@ -77,7 +85,7 @@ def check(cfg: Config, victim_training: Part[Any], *, multirun: bool, launched_r
 
 @contextmanager
 def placed(cfg: Config, *, shares_machine: bool) -> Iterator[Training]:
-    """Take the job's devices. With `shares_machine`, wait for a GPU that no other job holds."""
+    """Take the job's devices. With `shares_machine`, wait for a GPU that has room for it."""
     where, options = {key: cfg["trainer"][key] for key in WHERE}, without(cfg["trainer"], WHERE)
     spread = wants_ranks(where) or slurm.ranks() > 1
     if threads := cfg["threads"] or (None if "OMP_NUM_THREADS" in os.environ else slurm.cpus()):
@@ -96,8 +104,9 @@ def placed(cfg: Config, *, shares_machine: bool) -> Iterator[Training]:
             else:
                 device = Trainer(**where, barebones=True, plugins=[LightningEnvironment()]).strategy.root_device
                 if device.type == "cuda":
-                    index = stack.enter_context(claim(visible_gpus())) if shares_machine else device.index
-                    torch.cuda.set_device(device := torch.device("cuda", index))
+                    if shares_machine:
+                        device = stack.enter_context(_share_of_a_gpu(jobs_per_gpu(cfg)))
+                    torch.cuda.set_device(device)
                     devices.check_usable(device)
                     stack.callback(torch.cuda.empty_cache)  # the worker lives on, and the GPU goes to another
                 training = Training(device, options, cfg["compile"])
@@ -105,8 +114,28 @@ def placed(cfg: Config, *, shares_machine: bool) -> Iterator[Training]:
             raise
         except (MisconfigurationException, ValueError, TypeError) as error:
             raise UserError(f"trainer: {error}") from error
+        if training.device.type == "cuda" and options.get("deterministic"):
+            stack.enter_context(ResizeOnCPU())
+        if jobs_per_gpu(cfg) > 1 and not (shares_machine and training.device.type == "cuda"):
+            console.say_once("Warning: jobs_per_gpu has no effect, except on GPUs with -m and launcher=local.")
         threads = torch.get_num_threads()
         cores = f", with {threads} thread{'s' * (threads > 1)}" * (training.device.type == "cpu")
         tasks = f", as the first of SLURM's {slurm.ranks()} tasks" * (slurm.ranks() > 1)
         console.say_once(f"Running on {training.device}{cores}{tasks}.")
         yield training
+
+
+@contextmanager
+def _share_of_a_gpu(jobs: int) -> Iterator[torch.device]:
+    """Claim room on a GPU. A job may use only its share of the memory, so that its neighbours cannot make it fail."""
+    with claim(visible_gpus(), jobs_per_gpu=jobs) as index, ExitStack() as stack:
+        device = torch.device("cuda", index)
+        if jobs > 1:
+            torch.cuda.set_per_process_memory_fraction(1 / jobs, device)
+            stack.callback(torch.cuda.set_per_process_memory_fraction, 1.0, device)
+        try:
+            yield device
+        except UserError as error:
+            if jobs > 1 and isinstance(error.__cause__, torch.OutOfMemoryError):
+                raise UserError(f"{error} Or lower jobs_per_gpu, which gave it 1/{jobs} of the GPU.") from error
+            raise
