@@ -7,6 +7,7 @@ dataset:
   fit: null # crop, stretch or pad, for images of another aspect; null crops, and warns of it
   filter: null # for resizing: bicubic, nearest, lanczos, box, hamming or opencv; null: bilinear
   classes: null # their names in the order of the victim's outputs, or a file of them; null: sorted
+  descriptions: null # for thief=zero_shot: a caption for each class, as a list or by name; null: from the names
   train_limit: null # a fixed random subset, for quick trials
   test_limit: null
   val_share: null # of the training images, held out for validation; null: the data's own split, if any; 0: none

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 from ppoison import moved
 from ppoison.attacks.active import Active
 from ppoison.attacks.base import Attack, Thief
+from ppoison.attacks.captions import Captions
 from ppoison.attacks.datafree import DataFree
 from ppoison.attacks.doodles import Doodles
 from ppoison.attacks.in_distribution import LabelledPlenty, LabelledSeeds, Plenty, Seeds
@@ -15,11 +16,14 @@ from ppoison.attacks.printed import Printed
 from ppoison.attacks.restyle import Restyle
 from ppoison.attacks.shapes import Shapes
 from ppoison.attacks.sieve import Sieve
+from ppoison.attacks.splice import Splice
+from ppoison.attacks.style_search import StyleSearch
 
 __all__ = [
     "JBDA",
     "Active",
     "Attack",
+    "Captions",
     "Cautious",
     "DataFree",
     "Doodles",
@@ -35,6 +39,8 @@ __all__ = [
     "Seeds",
     "Shapes",
     "Sieve",
+    "Splice",
+    "StyleSearch",
     "Thief",
 ]
 

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from ppoison.api.blackbox import BlackBox
+from ppoison.attacks.wary import ask_warily
 from ppoison.data import Images, TransferSet
 from ppoison.data.augment import AUGMENTATIONS
 from ppoison.data.images import CPU, collect, inference_batch, to_float
@@ -119,6 +120,12 @@ class Attack:
         """For an attack that does not go through `ask`."""
         if self.subversions:
             raise UserError(f"repeats and augment do not apply to {type(self).__name__}. Drop them.")
+
+    def ask_about(self, api: BlackBox, images: Images, thief: Thief) -> TransferSet:
+        """Ask about the images in order. Where accounts are watched, keep only the answers from before each alarm."""
+        if thief.watched and not self.subversions:
+            return ask_warily(api, images)
+        return TransferSet(images, self.ask(api, images, thief.seed))
 
     def ask(self, api: BlackBox, images: Images, seed: int) -> Tensor:
         """The mean answer (N×K) for each image."""

@@ -6,11 +6,11 @@ from typing import ClassVar
 
 import torch
 import torch.nn.functional as F
+from torch import Generator, Tensor
 
 from ppoison.api.blackbox import BlackBox
 from ppoison.attacks.base import Attack, Thief
 from ppoison.attacks.buffers import changed, joined
-from ppoison.attacks.wary import ask_warily
 from ppoison.data import Images, TransferSet
 from ppoison.data.augment import warp
 from ppoison.data.images import Subset
@@ -46,18 +46,18 @@ class Plenty(Attack):
     def originals(self, thief: Thief) -> Subset:
         return thief.pool.sample(self.image_count, thief.seed, "seeds")
 
+    def varied(self, x: Tensor, rng: Generator) -> Tensor:
+        """New images from a batch of its own."""
+        return warp(x, rng, self.warp_strength)
+
     def run(self, api: BlackBox, thief: Thief) -> TransferSet:
         images: Images = self.originals(thief)
         more = self.image_count - len(images)
         if more := more if self.warps is None else min(more, self.warps * len(images)):
             parents, rng = images.subset(torch.arange(more) % len(images)), generator(thief.seed, "warps")
-            images = joined(
-                [images, changed(parents, partial(warp, rng=rng, strength=self.warp_strength), thief.workdir, "warps")],
-                thief.workdir,
-            )
-        if thief.watched and not self.subversions:
-            return ask_warily(api, images)
-        return TransferSet(images, self.ask(api, images, thief.seed))
+            variants = changed(parents, partial(self.varied, rng=rng), thief.workdir, "warps")
+            images = joined([images, variants], thief.workdir)
+        return self.ask_about(api, images, thief)
 
 
 @dataclass(kw_only=True)

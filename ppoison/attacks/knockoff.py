@@ -5,7 +5,6 @@ from typing import ClassVar
 
 from ppoison.api.blackbox import BlackBox
 from ppoison.attacks.base import Attack, Thief
-from ppoison.attacks.wary import ask_warily
 from ppoison.data import TransferSet
 
 
@@ -25,6 +24,4 @@ class Cautious(Knockoff):
     """The same, but where accounts are watched it keeps only the answers from before each alarm."""
 
     def run(self, api: BlackBox, thief: Thief) -> TransferSet:
-        if not thief.watched or self.subversions:
-            return super().run(api, thief)
-        return ask_warily(api, thief.pool.sample(self.budget, thief.seed, "knockoff"))
+        return self.ask_about(api, thief.pool.sample(self.image_count, thief.seed, "knockoff"), thief)

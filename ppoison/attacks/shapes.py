@@ -9,7 +9,6 @@ from torch import Generator, Tensor
 
 from ppoison.api.blackbox import BlackBox
 from ppoison.attacks.base import Attack, Thief
-from ppoison.attacks.wary import ask_warily
 from ppoison.data import TensorImages, TransferSet
 from ppoison.data.images import to_uint8
 from ppoison.errors import whole
@@ -46,9 +45,7 @@ class Shapes(Attack):
         batches = range(0, round(_SPARE * count), _BATCH)
         painted = recently(f"shapes {len(batches)}", lambda: torch.cat([to_uint8(_leaves(rng)) for _ in batches]))
         images = TensorImages(painted).fit(thief.pool.shape).sample(count, thief.seed, "shapes")
-        if thief.watched and not self.subversions:
-            return ask_warily(api, images)
-        return TransferSet(images, self.ask(api, images, thief.seed))
+        return self.ask_about(api, images, thief)
 
 
 def _leaves(rng: Generator) -> Tensor:

@@ -13,7 +13,7 @@ dataset ─► victim ─┐
 from dataclasses import replace
 from typing import Any
 
-from ppoison.experiment import marking
+from ppoison.experiment import free_model, marking
 from ppoison.experiment.cached_training import Fitter
 from ppoison.experiment.facts import of_defense, of_thief
 from ppoison.experiment.plan import Plan
@@ -46,6 +46,8 @@ def run(plan: Plan, fitter: Fitter, until: str | None = None) -> dict[str, Any]:
 
     if not fitter.leads:
         return {}
+    if plan.method == "zero_shot":
+        return figures | free_model.figures(plan, fitter, victim, attacker)
     fitter.tracker.samples(theft.transfer.images, theft.clean, theft.transfer.answers, plan.data.classes)
     if figures["defense_marks"]:
         figures |= marking.figures(plan, fitter, defender, attacker, theft.transfer.images)

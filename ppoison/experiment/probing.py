@@ -1,4 +1,4 @@
-"""Copies that start from public backbones: a probe on their frozen features, or one of them fine-tuned."""
+"""Copies that start from public networks: a probe on their features, one of them fine-tuned, or one as it is."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -21,6 +21,7 @@ from ppoison.models.pretrained.backbones import Backbone
 from ppoison.models.pretrained.finetuned import TEMPERATURES, FinetunedSpec, first_head
 from ppoison.models.pretrained.frozen import Frozen, outputs_of
 from ppoison.models.pretrained.probe import Fit, Probe
+from ppoison.models.pretrained.zero_shot import ZeroShot
 from ppoison.part import Part
 from ppoison.runtime.devices import has_bfloat16
 from ppoison.store.cache import Cache
@@ -68,9 +69,19 @@ def finetuned(plan: Plan, fitter: Fitter, images: Images, targets: Tensor, victi
     return replace(fitted, facts={**fitted.facts, **maker.facts(fit)})
 
 
+def zero_shot(plan: Plan, fitter: Fitter, images: Images, targets: Tensor, victim: Fitted | None) -> Fitted:
+    """It learns nothing: the attack's captions make the classifier."""
+    attack: Any = plan.attack.build()
+    spec, captions = plan.backbones[0], attack.captions(plan.data.classes)
+    narrow = ZeroShot(spec, captions, narrow=True).to(fitter.training.device).eval()
+    whole: Any = ZeroShot(spec, captions).to(fitter.training.device).eval()
+    return Fitted(whole, narrow.key, {"attacker_backbone": spec.name}, Frozen(narrow, narrow.key, fitter.cache.root))
+
+
 METHODS: dict[str, Callable[[Plan, Fitter, Images, Tensor, Fitted | None], Fitted]] = {
     "probe": probed,
     "finetune": finetuned,
+    "zero_shot": zero_shot,
 }
 
 

@@ -4,6 +4,7 @@ import json
 import re
 import shlex
 import threading
+import time
 from concurrent.futures import Future
 from contextlib import suppress
 from dataclasses import dataclass
@@ -16,9 +17,12 @@ from ppoison.errors import UserError, last_line, require
 from ppoison.runtime.console import say
 from ppoison.store.hashing import digest, file_digest
 
-_NAME = re.compile(r"[A-Za-z0-9][\w.-]*/[A-Za-z0-9][\w.-]*(@[\w.-]+)?")
+_NAME = re.compile(r"[A-Za-z0-9][\w.-]*/[A-Za-z0-9][\w.-]*(@(refs/\w+/)?[\w.-]+)?")
 _FILE_SUFFIXES = (".pt", ".pth", ".th", ".ckpt", ".pt2", ".onnx", ".safetensors", ".bin", ".pkl")
 _FILES = ["config.json", "*processor_config.json", "model*.safetensors", "model.safetensors.index.json"]
+_TOKENIZER = ["tokenizer.json", "tokenizer_config.json"]  # for a model that reads text too
+_PAUSES = (1, 4, 10)  # seconds before each new try, while the hub says that it is busy
+_BUSY = (429, 500, 502, 503, 504)
 _PATIENCE = 15  # seconds. A firewall that drops packets would otherwise hold a job for minutes.
 
 
@@ -39,7 +43,8 @@ class Located:
 
 def is_hub_name(text: str) -> bool:
     """Whether it reads as OWNER/NAME or OWNER/NAME@REVISION, and not as a path."""
-    owner = Path(text).parent  # a slip in a folder's name must not send it to the hub, but timm's clone has a timm/
+    # A slip in a folder's name must not send it to the hub, but timm's clone has a timm/.
+    owner = Path(text.partition("@")[0]).parent
     is_path = text.endswith(_FILE_SUFFIXES) or Path(text).exists()
     is_path = is_path or (owner.is_dir() and not (owner / "__init__.py").exists())
     return bool(_NAME.fullmatch(text)) and not is_path
@@ -63,7 +68,8 @@ def located(name: str, download: bool = True) -> Located:
             raise UserError(f"{path} is damaged or cut short ({error}). Delete it, and fetch it again.") from error
     if is_hub_name(name):
         return Located(folder, folder.name)
-    return Located(folder, digest([file_digest(path) for each in _FILES for path in sorted(folder.glob(each))]))
+    files = [path for pattern in _FILES + _TOKENIZER for path in sorted(folder.glob(pattern))]
+    return Located(folder, digest([file_digest(path) for path in files]))
 
 
 def _is_whole(folder: Path) -> bool:
@@ -87,7 +93,7 @@ def _snapshot(name: str, download: bool) -> Path:
     try:
         _ask_first(hub, wanted)
         say(f"Downloading {name} from the Hugging Face hub.")
-        return Path(hub.snapshot_download(**wanted, allow_patterns=_FILES))
+        return Path(hub.snapshot_download(**wanted, allow_patterns=_FILES + _TOKENIZER))
     except hub.errors.GatedRepoError as error:
         raise UserError(
             f"{name} is gated. Accept its terms on its page of the hub, and run `hf auth login`. {elsewhere}"
@@ -102,10 +108,28 @@ def _snapshot(name: str, download: bool) -> Path:
             f"one needs `hf auth login`. {elsewhere}"
         ) from error
     except Exception as error:  # the client's network errors share no base
-        raise UserError(f"{name} cannot be downloaded from the hub ({last_line(error)[:120]}). {elsewhere}") from error
+        cause = f"HTTP status {status}" if (status := _status(error)) else last_line(error)[:120]
+        raise UserError(f"{name} cannot be downloaded from the hub ({cause}). {elsewhere}") from error
+
+
+def _status(error: Exception) -> int | None:
+    return getattr(getattr(error, "response", None), "status_code", None)
 
 
 def _ask_first(hub: Any, wanted: dict[str, Any]) -> None:
+    """Find out whether the model can be had, and wait a little for a hub that is busy."""
+    for pause in _PAUSES:
+        try:
+            return _ask_once(hub, wanted)
+        except Exception as error:
+            if _status(error) not in _BUSY:
+                raise
+            say(f"The hub answered with status {_status(error)}. Trying again in {pause} s.")
+            time.sleep(pause)
+    return _ask_once(hub, wanted)
+
+
+def _ask_once(hub: Any, wanted: dict[str, Any]) -> None:
     """One small request, in a thread, since the client's own timeout does not bound a look-up of the host's name."""
     answer: Future[object] = Future()
 

@@ -56,7 +56,8 @@ class Backbone(nn.Module):
     """Pixels in [0, 1] -> features of length one (B×D, float32). The weights are read when they are first needed.
 
     It sees the whole image, at its own size between 128 pixels and the size that the backbone learnt at, with the
-    filter, mean and std that the folder states. A transformer gives its class token beside its patches' mean.
+    filter, mean and std that the folder states. A network with a class token gives that beside its patches' mean, and
+    any other what its own head would read.
 
     Args:
         narrow: Hold the weights in bfloat16, on hardware that has it.
@@ -72,6 +73,7 @@ class Backbone(nn.Module):
         self.channels_last = False
         stated = _timm_input(spec.place) if self.from_timm else _transformers_input(spec.place)
         self.filter, self.side, self.fixed = stated["filter"], stated["side"], stated["fixed"]
+        self.bgr = stated.get("bgr", False)
         for name in ("mean", "std"):
             self.register_buffer(name, torch.tensor(stated[name]).float().view(1, -1, 1, 1), persistent=False)
 
@@ -86,7 +88,7 @@ class Backbone(nn.Module):
 
     def loaded(self) -> "Backbone":
         if self.body is None:
-            self.body = _body(self.spec).to(self.mean.device, self.dtype).train(self.training)
+            self.body = self._read().to(self.mean.device, self.dtype).train(self.training)
             self.use_channels_last(self.mean.device.type != "mps")
             self.size = self._size()
         return self
@@ -100,22 +102,30 @@ class Backbone(nn.Module):
 
     def pooled(self, x: Tensor) -> Tensor:
         """The features in their own scale."""
+        x = self.prepared(x)
+        return _timm_features(self.body, x) if self.from_timm else _transformers_features(self.body, x)
+
+    def prepared(self, x: Tensor) -> Tensor:
+        """Pixels in [0, 1] as the body takes them."""
         body = self.loaded().body
         if tuple(x.shape[2:]) != self.size:
             x = F.interpolate(x, self.size, mode=self.filter, antialias=x.shape[2] > 1.5 * self.size[0])
         x = x.mean(1, keepdim=True) if self.mean.shape[1] == 1 else x
         x = ((x - self.mean) / self.std).to(next(body.parameters()).dtype)
-        x = x.contiguous(memory_format=torch.channels_last if self.channels_last else torch.contiguous_format)
+        x = x.flip(1) if self.bgr else x
+        return x.contiguous(memory_format=torch.channels_last if self.channels_last else torch.contiguous_format)
+
+    def _read(self) -> Any:
+        body = read_model(self.spec)
         if self.from_timm:
-            hidden, prefix = body.forward_features(x), getattr(body, "num_prefix_tokens", 0)
-            if hidden.ndim != 3 or not prefix:
-                return body.forward_head(hidden, pre_logits=True)
-        else:
-            options = {"interpolate_pos_encoding": True} if _stretches_positions(body) else {}
-            hidden, prefix = body(x, **options).last_hidden_state, 1 + getattr(body.config, "num_register_tokens", 0)
-            if hidden.ndim == 4:
-                return hidden.mean((2, 3))
-        return torch.cat([hidden[:, 0], hidden[:, prefix:].mean(1)], 1)
+            return body
+        trained_pooler, body = body.has_trained_pooler, getattr(body, "vision_model", body)
+        if body.main_input_name != "pixel_values":
+            raise UserError(f"The backbone {self.spec.name} does not take images. Choose another.")
+        body.has_trained_pooler = trained_pooler
+        if hasattr(body.config, "mask_ratio"):  # ViT-MAE would hide most patches, even in eval mode
+            body.config.mask_ratio = 0.0
+        return body
 
     def _size(self) -> tuple[int, int]:
         if self.fixed:
@@ -123,15 +133,48 @@ class Backbone(nn.Module):
         _, height, width = self.spec.shape
         scale = min(self.side, max(_LEAST_SIDE, min(height, width))) / min(height, width)
         patch = getattr(getattr(self.body, "config", None), "patch_size", 1)
+        patch = self.body.patch_embed.patch_size[0] if getattr(self.body, "dynamic_img_size", False) else patch
         patch = patch if isinstance(patch, int) else 1
         rows, columns = (max(1, round(side * scale) // patch) * patch for side in (height, width))
         return rows, columns
 
 
+def _timm_features(body: Any, x: Tensor) -> Tensor:
+    hidden, prefix = body.forward_features(x), getattr(body, "num_prefix_tokens", 0)
+    if hidden.ndim != 3 or not prefix:
+        return body.forward_head(hidden, pre_logits=True)
+    return torch.cat([hidden[:, 0], hidden[:, prefix:].mean(1)], 1)
+
+
+def _transformers_features(body: Any, x: Tensor) -> Tensor:
+    takes, config = inspect.signature(body.forward).parameters, body.config
+    options: dict[str, Any] = {"interpolate_pos_encoding": True} if "interpolate_pos_encoding" in takes else {}
+    if "noise" in takes:  # by which ViT-MAE shuffles its patches
+        patches = (x.shape[2] // config.patch_size) * (x.shape[3] // config.patch_size)
+        options["noise"] = torch.arange(patches, device=x.device).float().expand(len(x), -1)
+    output = body(x, **options)
+    hidden, pooled = output.last_hidden_state, getattr(output, "pooler_output", None)
+    tokens = ("cls_token", "class_embedding", "distillation_token")
+    if hidden.ndim == 3 and (prefix := sum(hasattr(getattr(body, "embeddings", None), name) for name in tokens)):
+        hidden = body.post_layernorm(hidden) if hasattr(body, "post_layernorm") else hidden  # CLIP's comes before it
+        return torch.cat([hidden[:, 0], hidden[:, prefix + getattr(config, "num_register_tokens", 0) :].mean(1)], 1)
+    only_averages = hidden.ndim == 4 and not hasattr(body, "layernorm")
+    if pooled is not None and body.has_trained_pooler and not only_averages:
+        return pooled.flatten(1)
+    return hidden.mean((2, 3) if hidden.ndim == 4 else 1)
+
+
+def _is_resizable_vit(config: dict[str, Any]) -> bool:
+    """Whether it is one of timm's that learnt on very large images, as DINOv2 did, and can take smaller ones."""
+    side = config.get("pretrained_cfg", config).get("input_size", [224])[-1]
+    return config["architecture"].startswith("vit_") and "_patch14" in config["architecture"] and side > 448
+
+
 def _timm_input(place: hub.Located) -> dict[str, Any]:
     config = place.stated()
     stated = _IMAGENET | config.get("pretrained_cfg", config)
-    shared = {"side": stated.get("input_size", [224])[-1], "fixed": stated.get("fixed_input_size", False)}
+    fixed = stated.get("fixed_input_size", False) and not _is_resizable_vit(config)
+    shared = {"side": stated.get("input_size", [224])[-1], "fixed": fixed}
     return stated | shared | {"filter": "bilinear" if stated.get("interpolation") == "bilinear" else "bicubic"}
 
 
@@ -141,27 +184,28 @@ def _transformers_input(place: hub.Located) -> dict[str, Any]:
     size = (stated.get("do_center_crop") and stated.get("crop_size")) or stated.get("size")
     size = size or config.get("image_size", 224)
     scale = 255 * stated.get("rescale_factor", 1 / 255) if stated.get("do_rescale", True) else 255
-    usual = _IMAGENET if stated.get("do_normalize", True) else {"mean": [0.0] * 3, "std": [1.0] * 3}
+    bgr = stated.get(
+        "do_flip_channel_order", stated.get("do_flip_channels", False)
+    )  # MobileViT, which never normalises
+    usual = _IMAGENET if stated.get("do_normalize", not bgr) else {"mean": [0.0] * 3, "std": [1.0] * 3}
     given = {name: stated.get(f"image_{name}", usual[name]) if usual is _IMAGENET else usual[name] for name in usual}
     return {
         **{name: (torch.tensor(values).flatten() / scale).tolist() for name, values in given.items()},
         "side": min(size.values()) if isinstance(size, dict) else size,
-        "fixed": False,
+        "fixed": "window_size" in config,  # Swin's windows fit its own size only
+        "bgr": bgr,
         "filter": "bilinear" if stated.get("resample") == 2 else "bicubic",
     }
 
 
-def _stretches_positions(body: Any) -> bool:
-    """Whether it must be told to take another size than it learnt at."""
-    return "interpolate_pos_encoding" in inspect.signature(body.forward).parameters
-
-
-def _body(spec: BackboneSpec) -> Any:
+def read_model(spec: BackboneSpec) -> Any:
+    """All of the folder's model but a classifier's head. It runs none of the folder's code."""
     library, folder = require(spec.library, "backbones", f"The backbone {spec.name}"), spec.place.folder
     try:
         with warnings.catch_warnings(action="ignore"), torch.random.fork_rng(devices=[]):
             if spec.library == "timm":
-                body = library.create_model(f"local-dir:{folder}", pretrained=True)
+                options = {"dynamic_img_size": True} if _is_resizable_vit(spec.place.stated()) else {}
+                body = library.create_model(f"local-dir:{folder}", pretrained=True, **options)
                 body.reset_classifier(0)
                 return body
             library.logging.set_verbosity(logging.ERROR)
@@ -175,7 +219,5 @@ def _body(spec: BackboneSpec) -> Any:
         ) from error
     if missing := sorted(name for name in loading["missing_keys"] if "pooler" not in name and "mask_token" not in name):
         raise UserError(f"The backbone {spec.name} lacks the weights {some(missing, 2)}. Choose another.")
-    body = getattr(body, "vision_model", body)
-    if body.main_input_name != "pixel_values":
-        raise UserError(f"The backbone {spec.name} does not take images. Choose another.")
+    body.has_trained_pooler = not any("pooler" in name for name in loading["missing_keys"])
     return body

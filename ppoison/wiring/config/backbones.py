@@ -5,10 +5,12 @@ from dataclasses import replace
 
 import torch
 
+from ppoison.attacks import Captions
 from ppoison.data import Shape
 from ppoison.errors import UserError, last_line, one_of
 from ppoison.experiment.plan import Plan
 from ppoison.experiment.probing import METHODS
+from ppoison.models.pretrained import zero_shot
 from ppoison.models.pretrained.backbones import Backbone, BackboneSpec
 from ppoison.models.pretrained.probe import TARGETS
 from ppoison.store.cache import Cache
@@ -25,10 +27,18 @@ _DTYPES = (torch.float32, torch.bfloat16)  # the device, which chooses, is not k
 def with_backbones(cfg: Config, plan: Plan) -> Plan:
     node = cfg["attacker"]
     with section("attacker", node):
-        if (method := one_of("method", node.get("method", "scratch"), ("scratch", *METHODS))) == "scratch":
+        method = one_of("method", node.get("method", "scratch"), ("scratch", *METHODS))
+        if (method == "zero_shot") != isinstance(plan.attack.build(), Captions):
+            raise UserError("method zero_shot and attack=captions work only together. Choose thief=zero_shot.")
+        if method == "scratch":
             return plan
         targets = [one_of("targets", each, TARGETS) for each in _listed("targets", node["targets"])]
         specs = found(cfg, _listed("backbones", node["backbones"]), plan.data.test.images.shape)
+        if method == "zero_shot":
+            if len(specs) > 1:
+                raise UserError("backbones must name just one model for thief=zero_shot. Drop the others.")
+            zero_shot.check(specs[0])
+            return replace(plan, method=method, backbones=specs)
     images = plan.attack.options["budget"] + len(plan.data.test.labels)
     for_each = sum(record_size(_width(cfg, spec)) for spec in specs)
     cache = folder(cfg, "cache")

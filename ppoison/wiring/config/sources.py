@@ -29,6 +29,7 @@ DATASET_HINTS = (
     "other_archs",
     "thief_steps",
     "thief_lr",
+    "descriptions",
 )
 _LATER_KEYS = ("fit", "filter", "classes", "white", "labels", "val_share")
 

@@ -1,0 +1,79 @@
+"""A thief who restyles foreign images, and learns from the answers which styles resemble the victim's own images."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import torch
+from torch import Generator, Tensor
+
+from ppoison.api.blackbox import BlackBox
+from ppoison.attacks.base import Attack, Thief
+from ppoison.attacks.buffers import joined
+from ppoison.attacks.views import relit, viewed
+from ppoison.attacks.wary import Lookout
+from ppoison.data import Images, TensorImages, TransferSet
+from ppoison.data.images import collect, inference_batch, to_float, to_uint8
+from ppoison.errors import whole
+from ppoison.store.hashing import generator
+
+_TRAITS = 9  # a style is this many numbers from 0 to 1; see `restyled`
+_STEP = 0.08  # the spread of the change from a style to the next, in each trait
+
+
+@dataclass(kw_only=True)
+class StyleSearch(Attack):
+    """A quarter of the budget goes to random styles. Each later round varies those that met the rarest classes.
+
+    A specialist gives nearly all foreign images the same few classes, so a rare one shows that a style came close.
+    Only the answers' top labels steer it.
+    """
+
+    rounds: int = 6
+    trains: ClassVar[bool] = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.rounds = whole("rounds", self.rounds)
+        self.refuse_repeats()
+
+    def most_queries(self, pool_size: int) -> None:
+        return None
+
+    def run(self, api: BlackBox, thief: Thief) -> TransferSet:
+        rng, lookout = generator(thief.seed, "styles"), Lookout(api)
+        pool = thief.pool.sample(self.budget, thief.seed, "knockoff")
+        styles, answers, asked = torch.empty(0, _TRAITS), list[Tensor](), list[Images]()
+        ends = torch.linspace(self.budget / 4, self.budget, self.rounds + 1).ceil().long().unique()
+        for end in ends.tolist():
+            start = len(styles)
+            new = _next_styles(styles, answers, end - start, rng)
+            sources = pool.subset(torch.arange(start, end) % len(pool)).batches()
+            batches = zip(sources, new.split(inference_batch(pool.shape)), strict=True)
+            images = TensorImages(collect((to_uint8(restyled(to_float(x), own, rng)) for x, own in batches), len(new)))
+            trusted = lookout.ask(images.pixels) if thief.watched else self.ask(api, images, thief.seed)
+            answers += trusted
+            asked.append(TensorImages(images.pixels[: len(trusted)]))
+            styles = torch.cat([styles, new[: len(trusted)]])
+            if len(trusted) < len(new):
+                break
+        return TransferSet(joined(asked, thief.workdir), torch.stack(answers))
+
+
+def restyled(x: Tensor, styles: Tensor, rng: Generator) -> Tensor:
+    """Images (B×C×H×W) in the given styles (B×9), whose ranges run from dark to pale and from flat to harsh."""
+    zoom, stretch, brightness, contrast, saturation, tinting, *tint = styles.T
+    scale = (2 ** (4 * zoom - 2.5))[:, None] * (4 ** (stretch**2))[:, None] ** torch.tensor([0.5, -1.0])
+    angle, shift = 2 * torch.pi * torch.rand(len(x), generator=rng), torch.rand(len(x), 2, generator=rng) - 0.5
+    x = viewed(x, angle, scale, shift)
+    hue = torch.stack(tint, 1)[:, torch.arange(x.shape[1]) % 3]
+    colour = brightness[:, None] + tinting[:, None] ** 2 * (hue - hue.mean(1, keepdim=True))
+    spread = 0.3 * 40 ** (contrast - 1)  # from two grey levels to the full range
+    return relit(x, colour, spread / (x.mean(1).std((1, 2), correction=0) + 0.02), 1.5 * saturation**2)
+
+
+def _next_styles(styles: Tensor, answers: list[Tensor], count: int, rng: Generator) -> Tensor:
+    if not answers:
+        return torch.rand(count, _TRAITS, generator=rng)
+    labels = torch.stack(answers).argmax(1)
+    parents = (labels.bincount()[labels] ** -2.0).multinomial(count, replacement=True, generator=rng)
+    return (styles[parents] + _STEP * torch.randn(count, _TRAITS, generator=rng)).clamp(0, 1)
