@@ -14,8 +14,10 @@ import torch
 from PIL import Image
 from torch import nn
 
+from ppoison.data import library_resizing
 from ppoison.errors import UserError, last_line, require
 from ppoison.models.loading import weights
+from ppoison.runtime.console import say_once
 from ppoison.store.hashing import file_digest
 from ppoison.store.text import read_text
 
@@ -138,12 +140,17 @@ def _timm_input(config: dict[str, Any]) -> dict[str, Any]:
     mean, std = ([sum(cfg[key]) / len(cfg[key])] if channels == 1 else list(cfg[key]) for key in ("mean", "std"))
     if side := args.get("img_size"):
         size = [side, side] if isinstance(side, int) else list(side)
+    fit = _TIMM_FITS[cfg.get("crop_mode") or "center"]
+    if fit == "pad":  # with the mean colour
+        fit += "_" + bytes(round(255 * value) for value in (mean * 3)[:3]).hex()
+    if (cfg.get("crop_pct") or 1) > 1:
+        say_once(f"Warning: the folder's crop_pct of {cfg['crop_pct']} is read as 1, so its images get no border.")
     return {
         "size": size,
         "channels": channels,
         "crop": min(1.0, cfg.get("crop_pct") or 0.875),
-        "fit": _TIMM_FITS[cfg.get("crop_mode") or "center"],
-        "filter": cfg.get("interpolation") or "bicubic",
+        "fit": fit,
+        "filter": f"timm_{cfg.get('interpolation') or 'bicubic'}",
         "mean": mean,
         "std": std,
     }
@@ -187,12 +194,32 @@ def _processor_input(folder: Path) -> dict[str, Any]:
     scaled = scaled if abs(scaled - 3 * down) <= 4 else 3 * down
     fit = "stretch" if across < 0.83 * down * width / height else "pad" if scaled < 0.9 * height else "crop"
     resample = getattr(processor, "resample", 2)
-    return found | {
+    kernel = _PILLOW[resample] if isinstance(resample, int) else str(getattr(resample, "value", resample))
+    found |= {
         "size": [height, width],
         "crop": min(1.0, round(height / scaled, 4)),
         "fit": fit,
-        "filter": _PILLOW[resample] if isinstance(resample, int) else str(getattr(resample, "value", resample)),
+        "filter": f"transformers_{kernel.removesuffix('-exact')}",
     }
+    if (levels := _mismatch(processor, mode, Stated(**found))) > 1:
+        say_once(
+            f"Warning: the processor in {folder} prepares images in a way that dataset.crop, fit and filter cannot "
+            f"repeat: on noise, the pixels differ by {levels:.0f} of 255. Prepare the images with it, by dataset=torch."
+        )
+    return found
+
+
+def _mismatch(processor: Any, mode: str, found: Stated) -> float:
+    """By how many levels of 255 our pixels differ from the processor's, on noise of an awkward size."""
+    assert found.size and found.crop and found.fit and found.filter
+    noise = np.random.default_rng(0).integers(0, 256, (347, 263, len(mode)), np.uint8)
+    theirs = processor(Image.fromarray(noise.squeeze()), return_tensors="pt")["pixel_values"][0]
+    theirs = 255 * (theirs * torch.tensor(found.std).view(-1, 1, 1) + torch.tensor(found.mean).view(-1, 1, 1))
+    pixels, shape = torch.from_numpy(noise).permute(2, 0, 1)[None], (len(theirs), found.size[0], found.size[1])
+    ours = library_resizing.adapt(pixels, shape, found.crop, found.fit, found.filter)[0]
+    if ours.shape != theirs.shape:
+        return 255
+    return float(((ours.flip(0) if found.bgr else ours) - theirs).abs().mean())
 
 
 def _sides(processor: Any) -> list[int]:

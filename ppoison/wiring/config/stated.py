@@ -58,7 +58,7 @@ def _filled(config: DictConfig, before: Config, values: Config, own: set[str]) -
             if before[group][key] not in (value, [value] * 2):
                 kept.append(f"{group}.{key}={_shown(before[group][key])} (it states {_shown(value)})")
         elif key in before[group]:
-            config[group][key] = None if value == "bilinear" else value
+            config[group][key] = value
             taken.append(f"{group}.{key}={_shown(value)}")
     if "size" in values:
         _frame_alike(config, before, own)
