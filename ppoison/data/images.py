@@ -11,6 +11,7 @@ import torch.nn.functional as F
 from PIL import Image
 from torch import Tensor
 
+from ppoison.data import library_resizing
 from ppoison.runtime.memory import require_memory
 from ppoison.store.hashing import digest, generator
 
@@ -244,6 +245,8 @@ def adapt(pixels: Tensor, shape: Shape, crop: float = 1.0, how: str = "crop", fi
 
     To "stretch", each side is scaled by itself. To "pad", the longer side decides, and black fills the rest.
     """
+    if library_resizing.applies(how, filter):
+        return library_resizing.adapt(pixels, shape, crop, how, filter)
     channels, height, width = shape
     scales = [height / pixels.shape[2], width / pixels.shape[3]]
     scales = scales if how == "stretch" else [(min if how == "pad" else max)(scales)] * 2

@@ -27,6 +27,11 @@ def photograph(height, width):
     return Image.fromarray(coarse).resize((width, height), Image.Resampling.BICUBIC)
 
 
+def noise_of_mixed_sizes():
+    sizes = [(200, 300), (131, 97), (50, 50), (33, 90), (77, 80), (48, 48)]
+    return [Image.fromarray(np.random.default_rng(0).integers(0, 256, (*size, 3), np.uint8)) for size in sizes]
+
+
 def as_stated(folder, image):
     found = folders.stated(folder)
     pixels = torch.from_numpy(np.array(image)).permute(2, 0, 1)[None]
@@ -57,8 +62,8 @@ def saved_config(outcome):
 
 def test_a_folder_alone_is_enough_and_the_job_reopens(project, model):
     outcome = project.run(LINE)
-    used = {"dataset.size": 16, "dataset.crop": 0.8, "dataset.fit": "stretch", "dataset.filter": "bicubic"}
-    used |= {"queries.crop": 0.8, "queries.fit": "stretch", "queries.filter": "bicubic"}
+    used = {"dataset.size": 16, "dataset.crop": 0.8, "dataset.fit": "stretch", "dataset.filter": "timm_bicubic"}
+    used |= {"queries.crop": 0.8, "queries.fit": "stretch", "queries.filter": "timm_bicubic"}
     used |= {"victim.mean": [0.2, 0.3, 0.4], "attacker.std": [0.5] * 3, "dataset.classes": NAMES}
     for kept in (outcome.result, saved_config(outcome)):
         assert {key: kept[key] for key in used} == used
@@ -96,16 +101,16 @@ def test_every_built_in_default_gives_way():
             assert f"{path.parent.name}/{path.stem}" in stated.DEFAULTS
 
 
-@pytest.mark.parametrize("mode", ["center", "squash"])
+@pytest.mark.parametrize(("mode", "width"), [("center", 48), ("center", 37), ("squash", 40), ("border", 48)])
 @pytest.mark.parametrize("interpolation", ["bicubic", "nearest", "lanczos"])
-def test_images_arrive_as_timm_would_bring_them(tmp_path, mode, interpolation):
+def test_images_arrive_as_timm_would_bring_them(tmp_path, mode, width, interpolation):
     from timm.data import create_transform
 
-    cfg = {"input_size": (3, 48, 48), "mean": (0.4, 0.5, 0.6), "std": (0.2, 0.3, 0.4), "crop_pct": 0.75}
+    cfg = {"input_size": (3, 48, width), "mean": (0.4, 0.5, 0.6), "std": (0.2, 0.3, 0.4), "crop_pct": 0.95}
     cfg |= {"crop_mode": mode, "interpolation": interpolation}
     (tmp_path / "config.json").write_text(json.dumps({"architecture": "resnet18", "pretrained_cfg": cfg}))
-    image = photograph(200, 300)
-    assert (as_stated(tmp_path, image) - create_transform(**cfg)(image)).abs().max() < 0.05
+    for image in noise_of_mixed_sizes():
+        assert (as_stated(tmp_path, image) - create_transform(**cfg)(image)).abs().max() < 1e-5
 
 
 @pytest.mark.slow
@@ -122,15 +127,17 @@ def test_images_arrive_as_timm_would_bring_them(tmp_path, mode, interpolation):
         ("MobileViT", {"size": 288, "crop_size": 256}),
     ],
 )
-def test_images_arrive_as_transformers_would_bring_them(tmp_path, kind, options):
+def test_images_arrive_as_transformers_would_bring_them(tmp_path, capsys, kind, options):
     from transformers import AutoImageProcessor
 
     (tmp_path / "config.json").write_text(json.dumps({"model_type": "resnet"}))
     options = options | {"image_processor_type": f"{kind}ImageProcessor"}
     (tmp_path / "preprocessor_config.json").write_text(json.dumps(options))
-    image = photograph(400, 600)
-    theirs = AutoImageProcessor.from_pretrained(tmp_path)(image, return_tensors="pt")["pixel_values"][0]
-    assert (as_stated(tmp_path, image) - theirs).abs().mean() < 0.01 * theirs.float().std()
+    processor = AutoImageProcessor.from_pretrained(tmp_path)
+    for image in noise_of_mixed_sizes():
+        theirs = processor(image, return_tensors="pt")["pixel_values"][0]
+        assert (as_stated(tmp_path, image) - theirs).abs().max() < 1e-3 * theirs.float().std()
+    assert "Warning" not in capsys.readouterr().err
 
 
 @pytest.mark.slow

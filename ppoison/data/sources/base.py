@@ -11,6 +11,7 @@ import torch
 from pytorch_lightning import LightningDataModule
 from torch import Tensor
 
+from ppoison.data import library_resizing
 from ppoison.data.batches import TrainingData
 from ppoison.data.images import FILTERS, FITS, Images, Shape, TensorImages, collect, framing, to_float
 from ppoison.data.sources import class_order
@@ -90,7 +91,7 @@ class ImageSource(LightningDataModule):
         crop: The share of each side that is kept, around the centre.
         train_limit, test_limit: Use only a fixed random subset of this size.
         fit: How images of another aspect get there: "crop", "stretch" or "pad". None crops.
-        filter: What resizes them, among `FILTERS`. None is "bilinear".
+        filter: What resizes them, among `FILTERS` or `library_resizing.FILTERS`. None is "bilinear".
         classes: The classes' names in the order of the victim's outputs, or a text file with one on each line.
         val_share: The share of the training images that is held out for validation. None uses the data's own
             validation split, if it has one, and 0 uses none.
@@ -120,8 +121,8 @@ class ImageSource(LightningDataModule):
             require_memory(
                 _BYTES_A_PIXEL * area, f"size {self.size[0]:,}×{self.size[1]:,}, for a single image,", remedy
             )
-        one_of("fit", self.fit, (*FITS, None))
-        one_of("filter", self.filter, (*FILTERS, None))
+        one_of("fit", library_resizing.plain_fit(self.fit), (*FITS, None))
+        one_of("filter", self.filter, (*FILTERS, *library_resizing.FILTERS, None))
         one_of("channels", self.channels, (1, 3, None))
         number("crop", self.crop, high=1, above=True)
         self.train_limit = None if self.train_limit is None else whole("train_limit", self.train_limit)
