@@ -21,6 +21,7 @@ from ppoison.errors import UserError, flag, whole
 _SAVING = threading.Lock()  # or an earlier snapshot could overwrite a later one
 _DOMINANCE = (0.9, 1.0)  # the share of one class in the dominated streams, in turn
 _PIECE = 4096  # queries that are watched at a time
+_LONGEST_NAME, _MOST_DIGITS = 1024, 600  # torch.load reads no whole number of over 614 digits
 
 
 class AccountDefense(Defense):
@@ -123,10 +124,10 @@ class AccountDefense(Defense):
         if not len(y):
             return y
         with torch.no_grad(), without_autocast(y.device.type):
-            wide = widen(y)
+            wide, rows_by_account = widen(y), _rows_by_account(account, len(y))
             evidence, answers = self.evidence(x, wide), self.perturb(x, wide)
             served = answers.to(y.dtype, copy=True)
-            for name, own in _rows_by_account(account, len(y)).items():
+            for name, own in rows_by_account.items():
                 status = self.ledger.record(name, len(own), partial(self._watch, evidence[own], answers[own]))
                 if status.alarm and not self.watch_only:
                     numbers = range(max(status.alarm, status.queries - len(own) + 1), status.queries + 1)
@@ -145,6 +146,7 @@ class AccountDefense(Defense):
     def reset(self, account: Account) -> None:
         """Give an account a fresh start."""
         if not self.ledger.forget(account):
+            account = account_name(account)
             raise UserError(f"There is no account {account!r}. accounts() lists them; 7 and '7' are two.")
 
     def save_accounts(self, path: str | Path) -> None:
@@ -239,17 +241,26 @@ def _networks(state_dict: Mapping[str, Any]) -> dict[str, Any]:
 
 def _rows_by_account(account: Accounts, count: int) -> dict[Account, list[int]]:
     names: Any = account.tolist() if isinstance(account, Tensor) else "" if account is None else account
-    if isinstance(names, str | Integral) or not isinstance(names, Iterable):
-        return {_name(names): list(range(count))}
+    if isinstance(names, str | bytes | bytearray | memoryview | Integral) or not isinstance(names, Iterable):
+        return {account_name(names): list(range(count))}
     if len(names := list(names)) != count:
         raise UserError(f"There are {len(names)} accounts for {count} queries. Give one for all, or one for each.")
     rows = defaultdict(list)
     for row, name in enumerate(names):
-        rows[_name(name)].append(row)
+        rows[account_name(name)].append(row)
     return rows
 
 
-def _name(account: object) -> Account:
+def account_name(account: object) -> Account:
+    """Return the account as a plain string or whole number that can be saved, or raise."""
+    if isinstance(account, bytes | bytearray | memoryview):  # it may be a caller's key, so it is not shown
+        raise UserError("An account is a string or a whole number, not bytes. Pass account.decode() or account.hex().")
     if not isinstance(account, str | Integral):
         raise UserError(f"An account is a string or a whole number, not {account!r}. Pass str(account).")
-    return str(account) if isinstance(account, str) else int(account)
+    name = str(account) if isinstance(account, str) else int(account)
+    if len(name) > _LONGEST_NAME if isinstance(name, str) else abs(name) >= 10**_MOST_DIGITS:
+        raise UserError(
+            f"An account has at most {_LONGEST_NAME:,} characters, or as a number {_MOST_DIGITS} digits. Pass a digest "
+            "of a longer one, such as its SHA-256."
+        )
+    return name

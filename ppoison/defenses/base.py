@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
+from itertools import chain
 from typing import Any, Self
 
 import torch
@@ -132,7 +133,12 @@ class DefendedModel(nn.Module):
         victim: Any module that gives logits or probabilities: as a tensor, as `logits` in an object or a dict, or
             first in a tuple. One score is taken for the second of two classes.
         outputs: "logits" or "probabilities". With None, the first call finds out.
+
+    Attributes:
+        description: From `load_defended`, the classes' names and how to prepare an image. Otherwise None.
     """
+
+    description: Any = None
 
     def __init__(self, victim: nn.Module, defense: nn.Module, outputs: str | None = None) -> None:
         super().__init__()
@@ -144,6 +150,8 @@ class DefendedModel(nn.Module):
 
     def forward(self, x: Tensor, account: Accounts = None) -> Tensor:
         """Answer a batch of queries with B×K posteriors. `account` names who asks: one for all, or one for each."""
+        if x.dtype == torch.float64 and not self._takes_float64():  # as numpy makes by default
+            x = x.float()
         eager = not (torch.compiler.is_compiling() or torch.jit.is_tracing() or x.is_meta)
         if eager and not len(x):  # many networks fail on no images, so blank ones show the number of classes
             return self._posteriors(x.new_zeros(2, *x.shape[1:]))[:0]
@@ -159,6 +167,11 @@ class DefendedModel(nn.Module):
                     clean = self._posteriors(x)
                 return self.defense(x, clean, describer.of(seen, x))
             return answer(self.defense, x, self._posteriors(x), account)
+
+    def _takes_float64(self) -> bool:
+        """A victim with no weights of its own takes what it is given."""
+        kinds = {tensor.dtype for tensor in chain(self.victim.parameters(), self.victim.buffers())}
+        return torch.float64 in kinds or torch.float32 not in kinds
 
     def _posteriors(self, x: Tensor) -> Tensor:
         return widen(as_logits(self.victim(x), x.shape[0], self.outputs)).softmax(1)

@@ -55,6 +55,11 @@ class Ledger:
         with self._lock:
             return self._alarmed.get(account, {}).get(SHAPES)
 
+    def alarm_entry(self, account: Account) -> dict[str, Any] | None:
+        """All that is kept of an account that has raised an alarm, as `restore` takes it. None for any other."""
+        with self._lock:
+            return deepcopy(self._alarmed.get(account))
+
     def statuses(self) -> dict[Account, Status]:
         with self._lock:
             return {

@@ -5,7 +5,7 @@ import tempfile
 import warnings
 from collections.abc import Mapping, Sequence
 from copy import deepcopy
-from dataclasses import fields, replace
+from dataclasses import asdict, fields, replace
 from functools import partial
 from itertools import chain
 from pathlib import Path
@@ -16,6 +16,7 @@ import torch
 
 from ppoison.defenses import AccountDefense, DefendedModel, Defense, Secret, Watermark
 from ppoison.deploy import marks
+from ppoison.deploy.description import Description
 from ppoison.errors import UserError
 from ppoison.experiment.plan import Plan
 from ppoison.experiment.stages import Defender
@@ -27,10 +28,17 @@ from ppoison.store.hashing import digest
 from ppoison.store.storage import Entry
 
 _VERSION = 2  # 1 had no secret of its own
-_SLACK = 0.3  # bicubic resizing overshoots
+SLACK = 0.3  # how far a pixel may lie outside [0, 1]: bicubic resizing overshoots
 
 
-def save(path: Path, plan: Plan, defender: Defender, secret: Secret | None = None, mark: Entry | None = None) -> None:
+def save(
+    path: Path,
+    plan: Plan,
+    defender: Defender,
+    secret: Secret | None = None,
+    mark: Entry | None = None,
+    description: Description | None = None,
+) -> None:
     """Tensors and plain values only. A user's own classes go in by name, and a whole model's file as bytes.
 
     A defense that keeps a secret gets `secret` or a fresh one, never the experiment's. `mark` is from `marks.packed`.
@@ -42,6 +50,7 @@ def save(path: Path, plan: Plan, defender: Defender, secret: Secret | None = Non
         "surrogate": "victim" if shared else _packed(plan.surrogate.network, surrogate.network) if surrogate else None,
         "defense": {"class": f"{target.__module__}:{target.__qualname__}", "options": dict(defender.defense.options)},
         "reference": dict(defender.reference or {}),
+        "description": asdict(description or Description.of(plan)),
     }
     if defender.new_defense().marks:
         entry["mark"] = mark or marks.packed(defender, plan.data.classes, {})
@@ -91,16 +100,29 @@ def load(path: Path, *, trust: bool = False) -> DefendedModel:
                 "change to honest users' answers: python -m ppoison.export OLD.pt --out NEW.pt",
                 stacklevel=3,
             )
+    model.description = _description(entry)
     return _served(model, entry["victim"])
 
 
-def of_job(plan: Plan, defender: Defender) -> DefendedModel:
+def _description(entry: Entry) -> Description | None:
+    """Of the files that earlier releases wrote, only one with a mark knows its classes and its preparation."""
+    if "description" in entry:
+        return Description.from_dict(entry["description"])
+    if not (mark := entry.get("mark")):
+        return None
+    (channels, *size), defense = entry["victim"]["spec"]["shape"], entry["defense"]
+    name, eps = defense["class"].rpartition(":")[2].lower(), defense["options"].get("eps", 0.0)
+    return Description(mark["classes"], channels, size, **mark["framing"], defense=name, eps=eps)
+
+
+def of_job(plan: Plan, defender: Defender, description: Description | None = None) -> DefendedModel:
     """A job's model, cut loose from the files that its cache and its victim's library have mapped."""
     model = DefendedModel(
         defender.victim.network, replace(defender, reference=deepcopy(defender.reference)).new_defense()
     )
     for each in chain(model.parameters(), model.buffers()):
         each.data = each.data.clone()
+    model.description = description or Description.of(plan)
     return _served(model, _packed(plan.victim.network, defender.victim.network))
 
 
@@ -141,7 +163,7 @@ def _check_images(shape: tuple[int, ...], model: DefendedModel, args: Sequence[A
         raise UserError(f"The model takes {wanted}, not a {type(x).__name__}. Use torch.as_tensor.")
     if not x.is_floating_point() or x.shape[1:] != shape:
         raise UserError(f"The model takes {wanted}, not {x.dtype} of {tuple(x.shape)}.")
-    if not torch.compiler.is_compiling() and not bool(((x > -_SLACK) & (x < 1 + _SLACK)).all()):
+    if not torch.compiler.is_compiling() and not bool(((x > -SLACK) & (x < 1 + SLACK)).all()):
         raise UserError(
             f"The model takes {wanted}, and these run from {x.min():.3g} to {x.max():.3g}. Divide bytes by 255, and "
             "leave the normalisation to it."

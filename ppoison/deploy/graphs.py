@@ -1,8 +1,10 @@
 """A model as a graph that needs no ppoison: a `torch.export` file, or ONNX. Either takes a batch of any size."""
 
 import io
+import json
 import logging
 import warnings
+import zipfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, redirect_stderr, redirect_stdout
 from importlib import import_module
@@ -14,6 +16,7 @@ from torch import Tensor, nn
 
 from ppoison.defenses import DefendedModel
 from ppoison.deploy import empty_batches, splice
+from ppoison.deploy.description import KEY, Description
 from ppoison.errors import UserError, require
 from ppoison.models import Network
 from ppoison.models.loading import graph_devices
@@ -23,7 +26,7 @@ from ppoison.models.pretrained.backbones import Backbone
 _ANY_BATCH = ({0: torch.export.Dim.DYNAMIC},)
 
 
-def write_pt2(model: DefendedModel, example: Tensor, path: Path) -> None:
+def write_pt2(model: DefendedModel, example: Tensor, path: Path, description: Description | None = None) -> None:
     body = getattr(model.victim, "body", None)
     if isinstance(body, Program) and (body.most or isinstance(body.model, OnnxModel | torch.jit.ScriptModule)):
         raise UserError(
@@ -32,10 +35,11 @@ def write_pt2(model: DefendedModel, example: Tensor, path: Path) -> None:
         )
     with _exporting("torch.export"), _plain_layout(model):
         program = graph_devices.follow_input(torch.export.export(model, (example,), dynamic_shapes=_ANY_BATCH))
-        torch.export.save(empty_batches.in_pt2(program), path)
+        extra = {KEY: description.to_json()} if description else {}
+        torch.export.save(empty_batches.in_pt2(program), path, extra_files=extra)
 
 
-def write_onnx(model: DefendedModel, example: Tensor, path: Path) -> None:
+def write_onnx(model: DefendedModel, example: Tensor, path: Path, description: Description | None = None) -> None:
     for module in ("onnx", "onnxscript", "onnxruntime"):
         require(module, "onnx", "Writing ONNX")
     victim: Any = model.victim
@@ -49,7 +53,10 @@ def write_onnx(model: DefendedModel, example: Tensor, path: Path) -> None:
         program = torch.onnx.export(model, (example,), dynamic_shapes=_ANY_BATCH, opset_version=splice.OPSET, **options)
         assert program is not None
         graph = program.model_proto
-        path.write_bytes(empty_batches.in_onnx(whole.into(graph) if whole else graph).SerializeToString())
+        graph = empty_batches.in_onnx(whole.into(graph) if whole else graph)
+        if description:
+            graph.metadata_props.add(key=KEY, value=description.to_json())
+        path.write_bytes(graph.SerializeToString())
 
 
 def _stable_sort(x: Any, stable: bool = True, dim: int = -1, descending: bool = False) -> Any:
@@ -66,6 +73,23 @@ def read_pt2(path: Path) -> Callable[[Tensor], Tensor]:
 def read_onnx(path: Path) -> Callable[[Tensor], Tensor]:
     with _exporting("ONNX"):
         return OnnxModel(path)
+
+
+def description_of(path: Path) -> Description:
+    """What a .pt2 or .onnx export says of itself. None of its code is run."""
+    onnx = require("onnx", "onnx", "An ONNX file") if path.suffix == ".onnx" else None
+    try:
+        if onnx:
+            (text,) = (entry.value for entry in onnx.load(path).metadata_props if entry.key == KEY)
+        else:
+            with zipfile.ZipFile(path) as archive:
+                (text,) = (archive.read(name) for name in archive.namelist() if name.endswith(f"/{KEY}"))
+        return Description.from_dict(json.loads(text))
+    except Exception as error:  # damage can surface as nearly any error of the two readers
+        raise UserError(
+            f"{path} does not describe itself: it is damaged, from an earlier release, or not from python -m "
+            "ppoison.export. Export its job again."
+        ) from error
 
 
 @contextmanager

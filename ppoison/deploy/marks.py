@@ -55,7 +55,8 @@ def commitment(entry: Entry) -> str:
     def plain(tensor: Tensor) -> list[Any]:
         return [str(tensor.dtype), list(tensor.shape), hashlib.sha256(bytes_of(tensor)).hexdigest()]
 
-    content = {key: value for key, value in entry.items() if key != "format_version"}
+    # The mark holds the classes and the framing itself, so a replica keeps the digest of a file with no description.
+    content = {key: value for key, value in entry.items() if key not in ("format_version", "description")}
     return hashlib.sha256(json.dumps(content, sort_keys=True, default=plain).encode()).hexdigest()
 
 

@@ -12,6 +12,7 @@ from torch import Tensor
 from ppoison.data.images import to_float
 from ppoison.defenses import AccountDefense, DefendedModel, Defense, NoDefense, Secret
 from ppoison.deploy import bundle, checking, graphs, marks
+from ppoison.deploy.description import Description
 from ppoison.errors import UserError, last_line, some
 from ppoison.models.loading.model_files import files_of
 from ppoison.reporting.verdict_words import name
@@ -34,7 +35,7 @@ def load(folder: Path) -> DefendedModel:
                 "ppoison.export, or call defense.use_secret().",
                 stacklevel=3,
             )
-        return bundle.of_job(job.plan, job.defender)
+        return bundle.of_job(job.plan, job.defender, _description(job))
 
 
 def run(
@@ -65,6 +66,7 @@ def run(
                 f"gives its answers. Write --out {out.with_suffix('.pt').name}, and serve it by ppoison.load_defended."
             )
         expected = {key: job.result[key] for key in (["attacker_acc"] if copy else ["defender_acc", "l1_test"])}
+        description = _description(job, copy=copy)
         secret = _secret(None if copy else model.defense, out, shared)
         mark = _mark(job, model.defense, out, secret_from, images)
         # If the secret shapes honest answers, the job's figures can only be checked under the job's own.
@@ -80,7 +82,7 @@ def run(
         try:
             out.parent.mkdir(parents=True, exist_ok=True)
             with tempfile.TemporaryDirectory(prefix=".export-", dir=out.parent, ignore_cleanup_errors=True) as staging:
-                exported = _written(job, model, Path(staging, out.name), mark)
+                exported = _written(job, model, Path(staging, out.name), mark, description)
                 figures = checking.check(exported, _before_alarms(model), victim, test, seed, expected, hold=exact)
                 if secret:  # a graph holds what follows from it
                     Path(staging, out.name).chmod(0o600)
@@ -103,11 +105,18 @@ def run(
         )
     classes = some(job.plan.data.classes, 12)
     print(f"It takes float32 pixels from 0 to 1, N×{shape}, and gives a column for each of {classes}.")
+    print(f"Prepare images with crop={description.crop:g}, fit={description.fit} and filter={description.filter}.")
     if mark:
         print(marks.announcement(bundle.read(out), out))
     elif secret and isinstance(model.defense, Defense):
         print(model.defense.announcement())
     return figures
+
+
+def _description(job: Finished, *, copy: bool = False) -> Description:
+    description = Description.of(job.plan, str(job.result["defense"]))
+    undefended = copy or (job.plan.defense.target is NoDefense and not job.result.get("defense_retrains"))
+    return replace(description, defense="none", eps=0.0) if undefended else description
 
 
 def _secret(defense: object, out: Path, shared: Secret | None) -> Secret | None:
@@ -178,17 +187,19 @@ def _content(job: Finished, *, copy: bool) -> str:
     return f"the victim behind {name(job.result)}"
 
 
-def _written(job: Finished, model: DefendedModel, path: Path, mark: Entry | None) -> Callable[[Tensor], Tensor]:
+def _written(
+    job: Finished, model: DefendedModel, path: Path, mark: Entry | None, description: Description
+) -> Callable[[Tensor], Tensor]:
     """The file, as its reader will get it."""
     if path.suffix == ".pt":
-        bundle.save(path, job.plan, job.defender, job.defender.secret, mark)
+        bundle.save(path, job.plan, job.defender, job.defender.secret, mark, description)
         return _before_alarms(bundle.load(path, trust=True))
     images = job.plan.data.test.images
     example = to_float(images.subset(torch.arange(3) % len(images)).load())
     write, read = (
         (graphs.write_pt2, graphs.read_pt2) if path.suffix == ".pt2" else (graphs.write_onnx, graphs.read_onnx)
     )
-    write(model, example, path)
+    write(model, example, path, description)
     exported = read(path)
     try:
         exported(example[:1])
