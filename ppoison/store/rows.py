@@ -56,6 +56,13 @@ class Rows:
             self._index()
         return len(self._places)
 
+    def lacking(self, keys: set[bytes]) -> set[bytes]:
+        """Those of the keys that have no row. No row is read for this."""
+        if not self.path.exists():
+            return set(keys)
+        self._index()
+        return keys - self._places.keys()
+
     def get(self, keys: Sequence[bytes]) -> list[Tensor | None]:
         if not self.path.exists():
             self._places, self._known = {}, 0

@@ -1,7 +1,9 @@
 """Any image file that people have, as upright 8-bit RGB."""
 
+import hashlib
 import warnings
 from pathlib import Path
+from typing import BinaryIO
 
 import numpy as np
 import torch
@@ -20,14 +22,14 @@ MOST_PIXELS = 178_000_000  # Pillow itself refuses more
 _FORMATS = ("JPEG", "PNG", "BMP", "WEBP", "TIFF", "GIF", "PPM")
 
 
-def decode(path: Path, max_pixels: int) -> Tensor:
+def decode(path: Path | BinaryIO, max_pixels: int) -> Tensor:
     """The pixels (3×H×W, uint8), turned as EXIF says. What is transparent shows white."""
     try:
         with Image.open(path, formats=_FORMATS) as image:
             if image.width * image.height > max_pixels:
                 raise Image.DecompressionBombError(f"{image.width}×{image.height}")
             image.load()
-            return torch.from_numpy(np.array(_rgb(ImageOps.exif_transpose(image)))).permute(2, 0, 1)
+            return torch.from_numpy(np.array(to_rgb(ImageOps.exif_transpose(image)))).permute(2, 0, 1)
     except Image.DecompressionBombError as error:
         raise UserError(
             f"{path} is above the limit of {max_pixels:,} pixels ({error}). Shrink it, or raise data.max_pixels."
@@ -36,7 +38,15 @@ def decode(path: Path, max_pixels: int) -> Tensor:
         raise UserError(f"{path} cannot be read as an image ({error}). Replace it or remove it.") from error
 
 
-def _rgb(image: Image.Image) -> Image.Image:
+def pixel_digest(image: Tensor) -> str:
+    """A digest of an image (C×H×W, uint8), which is the same for a grey one and its copy in RGB."""
+    pixels = image.permute(1, 2, 0).numpy()
+    pixels = pixels.repeat(3, 2) if len(image) == 1 else pixels
+    return hashlib.sha256(repr(pixels.shape).encode() + pixels.tobytes()).hexdigest()[:20]
+
+
+def to_rgb(image: Image.Image) -> Image.Image:
+    """An image of any mode as 8-bit RGB, over white."""
     if image.mode.startswith(("I", "F")):  # convert() would clip these, not scale them
         values, white = np.asarray(image, np.float32), 1 if image.mode == "F" else 65535
         if not (values.min() >= 0 and values.max() <= white):

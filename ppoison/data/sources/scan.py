@@ -4,7 +4,6 @@ Each file is decoded once, which checks it and gives a digest of its pixels. A l
 compares sizes and times, and the other jobs of that launch do not touch the folder at all.
 """
 
-import hashlib
 import os
 from collections.abc import Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -16,7 +15,7 @@ import torch
 from torch import Tensor
 
 from ppoison.data.sources.base import Environment
-from ppoison.data.sources.decode import SUFFIXES, UNREADABLE_SUFFIXES, decode
+from ppoison.data.sources.decode import SUFFIXES, UNREADABLE_SUFFIXES, decode, pixel_digest
 from ppoison.errors import UserError
 from ppoison.runtime.console import progress
 from ppoison.store import storage
@@ -105,10 +104,9 @@ def _walk(folder: Path, prefix: str, ancestors: frozenset[Path]) -> Iterator[tup
 def _read(root: Path, names: list[str], env: Environment) -> Iterator[tuple[str, str | UserError]]:
     def read(name: str) -> str | UserError:
         try:
-            pixels = decode(root / name, env.max_pixels).permute(1, 2, 0).numpy()
+            return pixel_digest(decode(root / name, env.max_pixels))
         except UserError as error:
             return error
-        return hashlib.sha256(repr(pixels.shape).encode() + pixels.tobytes()).hexdigest()[:20]
 
     threads = env.workers or torch.get_num_threads()
     with ThreadPoolExecutor(threads) as pool, progress(f"checking {root.name}", len(names), "file") as bar:

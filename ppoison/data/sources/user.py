@@ -1,4 +1,4 @@
-"""What the sources for a user's own data share: a path, and a split where the data has none."""
+"""What the sources for a user's own data share: checks of the pixels, a split where the data has none, and a path."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -18,27 +18,22 @@ _WHOLE = 0.95
 
 
 @dataclass(kw_only=True, eq=False)
-class UserSource(ImageSource):
-    """Data at `path`, which is looked for in the working folder and then in the data folder.
+class OwnData(ImageSource):
+    """A user's data, which is looked over for mistakes, and split if it has no test split.
 
     Attributes:
         test_share: What is held out where the data has no test split. With 1, there are only test images.
         white: The pixel value, up to 255, that stands for white. None is 255, unless that would leave them black.
     """
 
-    path: str | Path
     test_share: float = 0.2
     split_seed: int = 0
     white: float | None = None
 
     @property
-    def location(self) -> Path:
-        path = Path(str(self.path)).expanduser()
-        for candidate in (path, self.env.root / path):
-            if candidate.exists():
-                return candidate.resolve()
-        also = "" if path.is_absolute() else f", here or in {self.env.root}"
-        raise UserError(f"path {path} does not exist{also}. Correct it, or put the data there.")
+    def origin(self) -> str:
+        """What a message calls the data."""
+        return "the data"
 
     def fitted(self, images: Images, shape: Shape) -> Images:
         if (white := number("white", self.white or 255, high=255, above=True)) == 255:
@@ -51,7 +46,7 @@ class UserSource(ImageSource):
         looks = [(int(each.max()), each.shape[2] / each.shape[1]) for each in images.originals(_LOOKED_AT)]
         if self.white is None and 0 < (brightest := max(value for value, _ in looks)) <= _BLACK:
             raise UserError(
-                f"path {self.path} has pixels only up to {brightest} of 255, so its images would be nearly black. Are "
+                f"{self.origin} has pixels only up to {brightest} of 255, so its images would be nearly black. Are "
                 f"they masks, 12-bit data, or divided twice? Rescale them, or say which value is white: white="
                 f"{brightest} for the dataset or the queries, or white=255 if they are meant to be this dark."
             )
@@ -59,10 +54,39 @@ class UserSource(ImageSource):
             kept = [min(ratio, 1 / ratio) for _, aspect in looks for ratio in [aspect * shape[1] / shape[2]]]
             if min(kept) < _WHOLE:
                 say_once(
-                    f"Warning: {self.path} has images of another aspect than {shape[1]}×{shape[2]}, and the crop cuts "
-                    f"away up to {1 - min(kept):.0%} of one. Choose dataset.fit=crop, stretch or pad, as the victim "
-                    "was trained."
+                    f"Warning: {self.origin} has images of another aspect than {shape[1]}×{shape[2]}, and the crop "
+                    f"cuts away up to {1 - min(kept):.0%} of one. Choose dataset.fit=crop, stretch or pad, as the "
+                    "victim was trained."
                 )
+
+    def hold_out(self, everything: Split, classes: Sequence[str]) -> Dataset:
+        share = number("test_share", self.test_share, high=1, above=True)
+        if share == 1:
+            return without_training(everything, classes)
+        data = stratify(everything, classes, share=share, most=None, seed=whole("split_seed", self.split_seed, low=0))
+        held = f"{len(data.test.labels):,} of its {len(everything.labels):,} images"
+        say_once(f"There is no test split in {self.origin}, so {held} are held out for testing (dataset.test_share).")
+        return data
+
+
+@dataclass(kw_only=True, eq=False)
+class UserSource(OwnData):
+    """Data at `path`, which is looked for in the working folder and then in the data folder."""
+
+    path: str | Path
+
+    @property
+    def origin(self) -> str:
+        return str(self.path)
+
+    @property
+    def location(self) -> Path:
+        path = Path(str(self.path)).expanduser()
+        for candidate in (path, self.env.root / path):
+            if candidate.exists():
+                return candidate.resolve()
+        also = "" if path.is_absolute() else f", here or in {self.env.root}"
+        raise UserError(f"path {path} does not exist{also}. Correct it, or put the data there.")
 
     def like(self, model: Dataset) -> Split:
         """All its labelled images, in the shape of `model`'s and with its labels. Other classes are left out."""
@@ -80,12 +104,3 @@ class UserSource(ImageSource):
         self.inspect(own.test.images, model.test.images.shape)
         images = Chain([self.fitted(split.images, model.test.images.shape) for split in splits])
         return Split(images, labels).subset(kept.nonzero()[:, 0])
-
-    def hold_out(self, everything: Split, classes: Sequence[str]) -> Dataset:
-        share = number("test_share", self.test_share, high=1, above=True)
-        if share == 1:
-            return without_training(everything, classes)
-        data = stratify(everything, classes, share=share, most=None, seed=whole("split_seed", self.split_seed, low=0))
-        held = f"{len(data.test.labels):,} of its {len(everything.labels):,} images"
-        say_once(f"{self.path} has no test split, so {held} are held out for testing (dataset.test_share).")
-        return data
