@@ -1,183 +1,138 @@
 """A suspect's answers from a table, for one that is behind someone else's API."""
 
-import csv
-import io
-from collections import Counter
-from collections.abc import Mapping, Sequence
+import math
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
-from ppoison.errors import UserError, last_line, some
+from ppoison.data.spreadsheets import WORKBOOKS
+from ppoison.errors import UserError, some
+from ppoison.proof import table_columns, table_rows, table_values
 from ppoison.proof.matching import Untestable
 from ppoison.runtime.console import say
-from ppoison.store.text import read_text
 
-SUFFIXES = (".csv", ".tsv", ".npy")
+SUFFIXES = (".csv", ".tsv", ".txt", ".npy", *WORKBOOKS)
 
-_IMAGE_COLUMNS = ("file", "filename", "image", "path", "name", "index", "id", "")
-_LABEL_COLUMNS = ("prediction", "predicted", "pred", "answer", "label", "class")  # the last may hold true labels
-_UNANSWERED = "Leave out the images that the suspect did not answer."
+_SAME = 1e-3  # how far two rows about one image may differ in a probability
+_SURE = 5  # standard errors
+_NEAR = 20  # rows
+_OTHER_ORDERS: dict[str, Callable[[str], Any]] = {
+    "with numbers sorted by value": lambda name: [
+        int(part) if place % 2 else part for place, part in enumerate(re.split(r"(\d+)", name.casefold()))
+    ],
+    "with no regard to case": str.casefold,
+    "folder by folder": lambda name: name.split("/"),
+    "with no regard to folders": lambda name: name.rpartition("/")[2],
+}
+
+
+@dataclass(frozen=True)
+class Answers:
+    """What a table says.
+
+    Attributes:
+        places: The images that it answers, each once.
+        probabilities: Its answers for them (N×K). A label is a one-hot row.
+        named: Whether its rows name their images.
+        reading: Sentences that say which columns were read, and as what.
+    """
+
+    path: Path
+    places: Tensor
+    probabilities: Tensor
+    named: bool
+    reading: str
 
 
 def read(path: Path, names: Sequence[tuple[Path, str]], classes: Sequence[str]) -> tuple[Tensor, Tensor]:
     """Which of the images it answers, and its probabilities for them. A label becomes a one-hot row."""
-    rows = _array(path) if path.suffix.lower() == ".npy" else _text(path)
-    if not rows or len({len(row) for row in rows}) > 1:
-        raise UserError(f"{path} is empty, or its rows differ in length. Give one row for each image.")
-    known = _spellings(names)
-    rows, keyed = _names_first(rows, known)
-    header = [cell.lower() for cell in rows[0]]
-    if keyed:
-        rows = rows[rows[0][0] not in known and not Path(header[0]).suffix :]
-    elif header[-1] in _LABEL_COLUMNS or (len(rows) == len(names) + 1 and _is_header(rows[0], classes)):
-        rows = rows[1:]
-    if not keyed and len(rows) != len(names):
-        raise UserError(
-            f"{path} has {len(rows):,} rows for {len(names):,} images. Give one for each, in the order of their names, "
-            "or name each row's image in a first column headed `file`."
+    found = parse(path, names, classes)
+    say(found.reading)
+    return found.places, found.probabilities
+
+
+def parse(
+    path: Path, names: Sequence[tuple[Path, str]], classes: Sequence[str], columns: Sequence[str] = ()
+) -> Answers:
+    """`names` are the images' folders and paths. `columns` names those with the answers, as --column does."""
+    table = table_rows.read(path, names, classes)
+    choice = table_columns.choose(table, classes, columns)
+    values, kind = table_values.probabilities(table, choice.labels, choice.scores, classes)
+    places = list(range(len(names))) if table.places is None else table.places
+    rows = _one_row_each(table, places, values, names)
+    chosen = "s" * (len(choice.columns) > 1) + f" {table_columns.titles(table, choice.columns)}"
+    reading = [f"The suspect's answers were read from the column{chosen} of {path.name}, as {kind}."]
+    if unread := sorted(set(range(len(table.header))) - set(choice.columns)):
+        reading.append(
+            f"Not read: {table_columns.titles(table, unread)}. If what was read is your own API's log, the outcome "
+            "says nothing about the suspect: choose its answers with --column."
         )
-    places = _places(path, [row[0] for row in rows], known) if keyed else torch.arange(len(names))
-    labels = [header.index(name) for name in _LABEL_COLUMNS if name in header]
-    values = [[cell for place, cell in enumerate(row) if place >= keyed and place not in labels] for row in rows]
-    if labels and len(header) - keyed - len(labels) < len(classes):  # labels, perhaps with a confidence beside them
-        answers = [row[labels[0]] for row in rows]
-        if len(labels) > 1:
-            if any(map(_is_fraction, answers)):  # a class's probability, or the confidence of the other column's label
-                raise UserError(
-                    f"{path} has {some([header[each] for each in labels])}. Keep the suspect's answers alone."
-                )
-            say(f"The suspect's labels are taken from the column `{header[labels[0]]}`.")
-        return places, _labels(path, answers, classes)
-    if len(header) - keyed == 1:
-        return places, _labels(path, [row[0] for row in values], classes)
-    return places, _probabilities(path, values)
-
-
-def _text(path: Path) -> list[list[str]]:
-    text = read_text(path)
-    delimiter = max(",\t;", key=text.partition("\n")[0].count)
-    try:
-        return [[cell.strip() for cell in row] for row in csv.reader(io.StringIO(text), delimiter=delimiter) if row]
-    except csv.Error as error:
-        raise UserError(f"{path} is not a CSV file ({error}). Save it again.") from error
-
-
-def _array(path: Path) -> list[list[str]]:
-    try:
-        array = np.load(path, allow_pickle=False)
-        return list(array.reshape(len(array), -1).astype(str).tolist())
-    except (ValueError, TypeError, AttributeError, EOFError) as error:
-        raise UserError(f"{path} is not an array of labels or probabilities ({last_line(error)}).") from error
-
-
-def _is_header(row: Sequence[str], classes: Sequence[str]) -> bool:
-    counts_classes = len(row) > 1 and list(row) == [str(each) for each in range(len(row))]
-    return counts_classes or list(row) == list(classes) or not any(map(_is_number, row))
-
-
-def _is_number(text: str) -> bool:
-    try:
-        float(text)
-    except ValueError:
-        return False
-    return True
-
-
-def _is_fraction(text: str) -> bool:
-    return _is_number(text) and not float(text).is_integer()
-
-
-def _spellings(names: Sequence[tuple[Path, str]]) -> dict[str, int]:
-    """Each way to name just one of the images, with its place."""
-    spellings = [
-        {name, Path(name).name, Path(name).stem, (root / name).as_posix(), f"{root.name}/{name}"}
-        for root, name in names
-    ]
-    counts = Counter(each for own in spellings for each in own)
-    return {each: place for place, own in enumerate(spellings) for each in own if counts[each] == 1}
-
-
-def _names_first(rows: list[list[str]], known: Mapping[str, int]) -> tuple[list[list[str]], bool]:
-    """The rows with the images' names in the first column, and whether there are any, however they are headed."""
-    header, width = [cell.lower() for cell in rows[0]], len(rows[0])
-    columns = [[row[place] for row in rows[1:]] for place in range(width)]
-    naming = [
-        place
-        for place, cells in enumerate(columns)
-        if header[place] not in _LABEL_COLUMNS and len(set(cells) & known.keys()) == len(cells) > 1
-    ]
-    if width > 1 and naming:
-        # Numbers may be those of the lines, which pandas writes with no heading.
-        key = max(naming, key=lambda place: (not _is_number(rows[-1][place]), bool(header[place])))
-        others = [place for place in range(width) if place not in naming and (place or header[0])]
-        return [[row[place] for place in (key, *others)] for row in rows], bool(others)
-    words = header[0] not in _LABEL_COLUMNS and not _is_number(rows[-1][0] or "0")
-    return rows, width > 1 and (header[0] in _IMAGE_COLUMNS or words)
-
-
-def _places(path: Path, keys: Sequence[str], known: Mapping[str, int]) -> Tensor:
-    if unknown := [key for key in keys if key not in known]:
-        raise UserError(
-            f"{path} names images that are not under --images, or are there twice: {some(unknown, 3)}. Give each "
-            "file's path from its folder, or its number in the .npz file, from 0."
+    if table.named_by:
+        reading.append(f"The column {table.named_by} names {len(rows):,} of the {len(names):,} images.")
+    else:
+        reading.append(
+            "Its rows name no images, so they were taken to follow the images' order (file names sorted as text). "
+            "Rows out of order hide a mark."
         )
-    return torch.tensor([known[key] for key in keys], dtype=torch.int64)
+    kept = values if len(rows) == len(values) else values[rows]
+    answered = torch.tensor([places[row] for row in rows], dtype=torch.int64)
+    return Answers(path, answered, torch.from_numpy(kept), bool(table.named_by), " ".join(reading))
 
 
-def _labels(path: Path, labels: Sequence[str], classes: Sequence[str]) -> Tensor:
-    """Names that the victim has keep their place. The others take the free ones, and are matched later."""
-    if not all(labels):
-        raise UserError(f"{path} has rows with no answer. {_UNANSWERED}")
-    if any(map(_is_fraction, labels)):
-        if len(classes) != 2:
-            raise Untestable(f"{path} has one number a row, and the victim {len(classes)} classes. Give labels.")
-        return _of_two_classes(path, _numbers(path, [[each] for each in labels]))
-    labels = [str(int(float(each))) if _is_number(each) and each not in classes else each for each in labels]
-    if len(found := sorted(set(labels))) > len(classes):
+def _one_row_each(
+    table: table_rows.Table, places: list[int], values: Any, names: Sequence[tuple[Path, str]]
+) -> list[int]:
+    """The first row about each image. Later ones must agree with it."""
+    first: dict[int, int] = {}
+    clashes = [
+        row
+        for row, place in enumerate(places)
+        if first.setdefault(place, row) != row and np.abs(values[row] - values[first[place]]).max() > _SAME
+    ]
+    if clashes:
+        images, row = dict.fromkeys(names[places[row]][1] for row in clashes), clashes[0]
+        raise UserError(
+            f"{table.path} has rows that disagree about {some(images, 3)}, as on lines "
+            f"{table.lines[first[places[row]]]} and {table.lines[row]}. Keep one row for each image: the suspect's "
+            "answer, and not your own API's."
+        )
+    return list(first.values())
+
+
+def require_order(found: Answers, names: Sequence[tuple[Path, str]], clean: Tensor) -> None:
+    """Refuse unnamed rows that fit the victim's answers (`clean`, N×K) better in another order. No secret is used."""
+    if found.named or clean.shape != found.probabilities.shape:
+        return
+    own, top, classes = found.probabilities.argmax(1), clean.argmax(1), clean.shape[1]
+
+    def renamed(victims: Tensor) -> Tensor:
+        """The suspect's labels, each as the victim's label that it meets most often."""
+        return (own * classes + victims).bincount(minlength=classes**2).view(classes, classes).argmax(1)[own]
+
+    labels = renamed(top)
+    right = labels == top
+    remedy = "Name each row's image in a column headed `file`."
+    roots = {root: number for number, root in enumerate(dict.fromkeys(root for root, _ in names))}
+    for how, key in _OTHER_ORDERS.items():
+        other = top[sorted(range(len(names)), key=lambda place: (roots[names[place][0]], key(names[place][1])))]
+        fits = renamed(other) == other
+        gained, lost = int((fits & ~right).sum()), int((right & ~fits).sum())
+        if gained - lost > _SURE / 2 * math.sqrt(gained + lost) + 1:
+            raise Untestable(
+                f"The rows of {found.path} are not in the order of the images, whose names are sorted as text. They "
+                f"seem to be sorted {how}. {remedy}"
+            )
+    # A row that has slipped gives a neighbour's label. So may a mere mistake, but then any neighbour's alike.
+    shifts = [shift for shift in range(-_NEAR, _NEAR + 1) if shift]
+    hits = torch.tensor([int((~right & (labels == top.roll(shift))).sum()) for shift in shifts]).double()
+    if hits.max() - hits.median() > _SURE * math.sqrt(hits.median() + 1) + 2:
         raise Untestable(
-            f"{path} has {len(found)} different labels ({some(found)}), and the victim {len(classes)} classes. Keep "
-            "only the rows whose label stands for one of yours."
+            f"The rows of {found.path} are not in the order of the images: {int(hits.max() - hits.median())} or more "
+            f"seem to answer an image {abs(shifts[int(hits.argmax())])} away. {remedy}"
         )
-    numbers = [str(each) for each in range(len(classes))]
-    own = max((classes, numbers), key=lambda each: len(set(each) & set(found)))
-    free = (place for place, name in enumerate(own) if name not in found)
-    places = {name: own.index(name) if name in own else next(free) for name in found}
-    return F.one_hot(torch.tensor([places[each] for each in labels], dtype=torch.int64), len(classes)).double()
-
-
-def _of_two_classes(path: Path, second: Tensor) -> Tensor:
-    """From the second class's logit, percentage or probability (N×1)."""
-    if (second < 0).any():
-        second = second.sigmoid()
-    elif second.max() > 100:
-        raise UserError(f"{path} has scores above 100. Give probabilities, percentages or logits.")
-    elif second.max() > 1.001:  # less is rounding
-        second = second / 100
-    return torch.cat([1 - second, second], 1).clamp(min=0)
-
-
-def _probabilities(path: Path, rows: Sequence[Sequence[str]]) -> Tensor:
-    """Rows with a negative entry are logits. Others may be percentages, or lack the small entries."""
-    values = _numbers(path, rows)
-    if (values < 0).any():
-        return values.softmax(1)
-    if not values.sum(1).all():
-        raise UserError(f"{path} has a row of zeros. {_UNANSWERED}")
-    return values / values.sum(1, keepdim=True)
-
-
-def _numbers(path: Path, rows: Sequence[Sequence[str]]) -> Tensor:
-    try:
-        values = torch.tensor([[float(cell or 0) for cell in row] for row in rows], dtype=torch.float64)
-    except ValueError as error:
-        raise UserError(f"{path}: {error}. Give one column of labels, or a probability for each class.") from error
-    if not values.isfinite().all():
-        raise UserError(f"{path} holds NaN or infinity. {_UNANSWERED}")
-    negative = values[values < 0].unique()
-    if len(negative) == 1 and (values < 0).all(1).any() and float(negative).is_integer():  # logits would vary
-        raise UserError(f"{path} has {float(negative):g} where an answer should be. {_UNANSWERED}")
-    return values
