@@ -12,6 +12,8 @@ def main() -> None:
     parser.add_argument("name", metavar="SUSPECT", help="a model's file or folder, or its answers as .csv or .npy")
     images = "a folder or an .npz file; repeat it for more. Best are some thousands, of your kind and foreign"
     parser.add_argument("--images", type=Path, action="append", required=True, metavar="PATH", help=images)
+    column = "which of a table's columns hold the suspect's answers: headings, a pattern such as 'api_*', or places"
+    parser.add_argument("--column", nargs="+", metavar="NAME", help=column)
     parser.add_argument("--out", type=Path, metavar="FILE.json", help="write the outcome there too")
     parser.add_argument("--digest", help="stop unless DEFENDED.pt has this published digest")
     parser.add_argument("--trust-defended", action="store_true", help="load DEFENDED.pt even if it can run code")

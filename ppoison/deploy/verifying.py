@@ -15,6 +15,7 @@ from ppoison.errors import UserError
 from ppoison.proof import tables, testing
 from ppoison.proof.exhibits import Exhibits, Framing, digest_of
 from ppoison.proof.suspects import Suspect
+from ppoison.runtime.console import say
 from ppoison.store.files import write_json
 
 _VERSION = 1
@@ -42,12 +43,19 @@ def run(
     with tempfile.TemporaryDirectory() as scratch:
         exhibits = Exhibits(paths, Path(scratch))
         testing.require_images(len(set(digests := exhibits.digests())), len(classes))
+        table = None
         if suspect.path.suffix.lower() in tables.SUFFIXES:
-            places, answers = tables.read(suspect.path, exhibits.names, classes)
+            table = tables.parse(suspect.path, exhibits.names, classes, suspect.column or ())
+            places, answers = table.places, table.probabilities
+            say(table.reading)
             testing.require_images(len(places), len(classes))
+        elif suspect.column:
+            raise UserError(f"--column is for a table of answers, and {suspect.name} is a model. Leave it out.")
         else:
             places, answers = torch.arange(len(digests)), suspect.answers(exhibits, framing, len(classes))
         seen = proof.observe(model.defense, model.victim, exhibits.framed(framing).subset(places))
+    if table:
+        tables.require_order(table, exhibits.names, seen.clean)
     found: dict[str, Any] = asdict(proof.prove(model.defense, seen, answers)) | {
         "mark": "watermark" if isinstance(model.defense, Watermark) else "dawn",
         "suspect": suspect.name,
@@ -56,7 +64,7 @@ def run(
         "images_fixed": digest_of(digests[place] for place in places.tolist()) == entry["mark"]["images"],
         "test_version": testing.VERSION,
     }
-    found["meaning"] = meaning(found)
+    found |= {"meaning": meaning(found), "table": table and table.reading}
     print(f"Score {found['score']:.2f}, p-value {found['p_value']:.2g}.", *found["meaning"], sep="\n")
     if out:
         write_json(out, {"format_version": _VERSION, **found})

@@ -39,6 +39,7 @@ class Suspect:
     bgr: bool = False
     scores: str | None = None
     background: str | None = None
+    column: Sequence[str] | None = None  # of a table, which holds the answers
 
     @property
     def path(self) -> Path:

@@ -91,6 +91,8 @@ def _kind(table: Table, column: int, classes: Sequence[str]) -> str:
 def _choices(table: Table, columns: list[int], classes: Sequence[str]) -> list[Choice]:
     """Every reading that the columns allow."""
     kinds = {column: _kind(table, column, classes) for column in columns}
+    if set(kinds.values()) == {"empty"}:
+        return [Choice(scores=columns)]  # reading them says what is missing
     words = {column: heading(table.header[column]) for column in columns}
     choices = [Choice(scores=block) for block in _blocks_by_class(table, columns, classes, kinds)]
     choices += _rankings(table, [column for column in columns if not _taken(column, choices)], kinds)

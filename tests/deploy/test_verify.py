@@ -132,6 +132,19 @@ def test_a_table_in_any_order_scores_as_its_model(case):
     assert named["score"] == pytest.approx(numbered["score"])
 
 
+def test_a_tables_column_is_chosen_and_recorded_and_its_top_five_prove_the_copy(case):
+    scores, labels = case.answers.topk(5)
+    header = ["file", "ours", *(f"api_{word}{rank}" for word in ("label", "score") for rank in range(1, 6))]
+    rows = [[n, n % 10, *labels[n].tolist(), *scores[n].tolist()] for n in range(len(labels))]
+    Path("api.csv").write_text("\n".join(",".join(map(str, row)) for row in [header, *rows]))
+    assert "--column" in refused(
+        verify, case.folder / "defended.pt", "api.csv", "--images", case.folder / "exhibits.npz"
+    )
+    found = verified(case, "api.csv", "--column", "api_*")
+    assert "`api_label1`" in found["table"]
+    assert found["p_value"] < 1e-6
+
+
 @pytest.mark.parametrize(
     ("header", "line"),
     [
