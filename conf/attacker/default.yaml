@@ -1,6 +1,7 @@
 method: scratch # or probe, a linear head on frozen backbones; or finetune, which trains a backbone too
 backbones: [timm/resnet18.a1_in1k, facebook/dinov2-small] # for those two: hub names or folders
 targets: [logarithms, roots, probabilities, labels] # for those two: the forms of the answers that they choose among
+centre: true # for those two, on foreign images: take real ones to resemble those that got the surest answers
 module: null # the import path of a subclass of ppoison.models.Attacker
 arch: ${victim.arch}
 arch_args: null # null: the victim's, if the arch is the same

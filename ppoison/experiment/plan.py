@@ -82,6 +82,7 @@ class Plan:
         foreign: What a distilled surrogate learns from, whichever thief comes. With None, the pool.
         method: How the copy is made: from "scratch", as a "probe" on frozen `backbones`, or to "finetune" one.
         targets: The forms of the answers among which those two choose.
+        centre: Whether they take real images to resemble the foreign ones that got the surest answers.
     """
 
     data: Dataset
@@ -108,6 +109,7 @@ class Plan:
     method: str = "scratch"
     backbones: Sequence[BackboneSpec] = ()
     targets: Sequence[str] = ()
+    centre: bool = True
 
     @property
     def trains_surrogate(self) -> bool:

@@ -37,7 +37,8 @@ def identity(plan: Plan) -> dict[str, Any]:
     code = [version(each) for each in (probe.fit, Probe)]
     foreign = max(plan.holds, plan.attack.build().holds, key=HOLDS.index) in ("nothing", "foreign")
     backbones = [each.key for each in plan.backbones]
-    return {"backbones": backbones, "targets": list(plan.targets), "foreign": foreign, "probe": code}
+    later = {} if plan.centre else {"centre": False}
+    return {"backbones": backbones, "targets": list(plan.targets), "foreign": foreign, "probe": code, **later}
 
 
 def probed(plan: Plan, fitter: Fitter, images: Images, targets: Tensor, victim: Fitted | None) -> Fitted:
@@ -59,7 +60,7 @@ def finetuned(plan: Plan, fitter: Fitter, images: Images, targets: Tensor, victi
 
     def head() -> dict[str, Tensor]:
         softened = F.normalize(targets ** (1 / recipe.temperature), p=1)
-        return first_head(maker.features[place], softened, foreign=maker.settings["foreign"])
+        return first_head(maker.features[place], softened, foreign=maker.settings["foreign"], centre=plan.centre)
 
     settings = maker.settings | {"temperature": recipe.temperature, "code": version(first_head)}
     start: Any = {"backbone": backbone, "head": fitter.remember("head", settings, head), "start": digest(settings)}
@@ -125,7 +126,8 @@ class _Maker:
             device = self.fitter.training.device
             device = torch.device("cpu") if device.type == "mps" else device  # which lacks the solvers
             features, answers = [each.to(device) for each in self.features], self.answers.to(device)
-            fit = probe.fit(features, answers, self.plan.targets, foreign=self.settings["foreign"], linear=linear)
+            options = {"foreign": self.settings["foreign"], "linear": linear, "centre": self.plan.centre}
+            fit = probe.fit(features, answers, self.plan.targets, **options)
             return {"fit": {name: each.cpu() if isinstance(each, Tensor) else each for name, each in vars(fit).items()}}
 
         return Fit(**cache.fetch(stage, self.settings | {"linear": linear}, build)["fit"])

@@ -18,10 +18,10 @@ _PENALTY = 0.01
 
 
 @torch.enable_grad()
-def first_head(features: Tensor, targets: Tensor, *, foreign: bool) -> dict[str, Tensor]:
+def first_head(features: Tensor, targets: Tensor, *, foreign: bool, centre: bool = True) -> dict[str, Tensor]:
     """A logistic regression on the frozen features (N×D). A head that starts anywhere else would wreck them."""
-    centre = features.mean(0)
-    unit = F.normalize(features - centre)
+    middle = features.mean(0)
+    unit = F.normalize(features - middle)
     weight, mean = (
         torch.zeros(size, requires_grad=True) for size in ((unit.shape[1], targets.shape[1]), targets.shape[1])
     )
@@ -35,8 +35,8 @@ def first_head(features: Tensor, targets: Tensor, *, foreign: bool) -> dict[str,
 
     optimizer.step(loss)
     weight, mean = weight.detach(), mean.detach()
-    bias = -typical(unit @ weight) if foreign else mean
-    return {"centre": centre, "weight": weight, "bias": bias, "offset": mean - bias}
+    bias = mean if not foreign else -typical(unit @ weight) if centre else torch.zeros_like(mean)
+    return {"centre": middle, "weight": weight, "bias": bias, "offset": mean - bias}
 
 
 class Finetuned(nn.Module):

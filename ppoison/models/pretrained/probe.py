@@ -76,11 +76,19 @@ class Probe(nn.Module):
 
 
 def fit(
-    features: Sequence[Tensor], answers: Tensor, targets: Sequence[str], *, foreign: bool, linear: bool = False
+    features: Sequence[Tensor],
+    answers: Tensor,
+    targets: Sequence[str],
+    *,
+    foreign: bool,
+    linear: bool = False,
+    centre: bool = True,
 ) -> Fit:
     """Choose backbones and one of `targets`, and fit them. A `linear` head is for fine-tuning, and takes one backbone.
 
-    `features` holds each backbone's (N×D), and `foreign` says that they are not of the victim's kind of image.
+    `features` holds each backbone's (N×D), and `foreign` says that they are not of the victim's kind of image. With
+    `centre`, real images are then taken to resemble those with the surest answers. That suits a victim of
+    photographs, and costs several points where no query resembles its images.
     """
     places = range(len(features))
     sets = [[place] for place in places]
@@ -103,7 +111,7 @@ def fit(
         coefficients[rows], fitted[rows] = solution / count, centred[rows] - penalty * solution
     bias = mean
     if foreign:  # such images favour some classes, and real ones share a direction that favours others
-        bias = -typical(fitted) if target in _SMALL_ONES_COUNT else torch.zeros_like(mean)
+        bias = -typical(fitted) if centre and target in _SMALL_ONES_COUNT else torch.zeros_like(mean)
     return Fit(backbones, target, held_out, coefficients, bias)
 
 

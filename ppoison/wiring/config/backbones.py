@@ -7,7 +7,7 @@ import torch
 
 from ppoison.attacks import Captions
 from ppoison.data import Shape
-from ppoison.errors import UserError, last_line, one_of
+from ppoison.errors import UserError, flag, last_line, one_of
 from ppoison.experiment.plan import Plan
 from ppoison.experiment.probing import METHODS
 from ppoison.models.pretrained import zero_shot
@@ -20,7 +20,7 @@ from ppoison.wiring.config import Config, section
 from ppoison.wiring.config.memo import remembered
 from ppoison.wiring.config.sources import folder
 
-KEYS = ("method", "backbones", "targets")  # the attacker's keys that are no part of its recipe
+KEYS = ("method", "backbones", "targets", "centre")  # the attacker's keys that are no part of its recipe
 _DTYPES = (torch.float32, torch.bfloat16)  # the device, which chooses, is not known yet
 
 
@@ -33,6 +33,7 @@ def with_backbones(cfg: Config, plan: Plan) -> Plan:
         if method == "scratch":
             return plan
         targets = [one_of("targets", each, TARGETS) for each in _listed("targets", node["targets"])]
+        centre = flag("centre", node.get("centre", True))
         specs = found(cfg, _listed("backbones", node["backbones"]), plan.data.test.images.shape)
         if method == "zero_shot":
             if len(specs) > 1:
@@ -45,7 +46,7 @@ def with_backbones(cfg: Config, plan: Plan) -> Plan:
     files = (cache / f"outputs/{digest(spec.key, str(dtype))}.rows" for spec in specs for dtype in _DTYPES)
     held = sum(path.stat().st_size for path in files if path.exists())
     require_disk(cache, images * for_each - held, f"The features of {images:,} images")
-    return replace(plan, method=method, backbones=specs, targets=targets)
+    return replace(plan, method=method, backbones=specs, targets=targets, centre=centre)
 
 
 def found(cfg: Config, names: Sequence[str], shape: Shape) -> list[BackboneSpec]:

@@ -22,6 +22,7 @@ _ADDED = {
     **dict.fromkeys(("dataset.labels", "queries.white", "outliers.white", "dataset.filter", "dataset.val_share")),
     **{"victim.bgr": False, "victim.scores": None, "victim.background": None},
     "attack.accounts": 1,
+    "attacker.centre": True,
     **{f"{role}.module": None for role in ("victim", "surrogate", "attacker")},
 }
 
@@ -111,9 +112,9 @@ def _attacker(cfg: Config, plan: Plan) -> Config:
     node, own = without(cfg["attacker"], () if plan.attack.build().trains else ("round_epochs",)), _files(plan.attacker)
     if plan.method == "scratch":
         return without(node, backbones.KEYS) | own
-    public = {key: node[key] for key in backbones.KEYS}
+    public = {key: node[key] for key in backbones.KEYS if key in node}
     public["backbone_revisions"] = [each.place.revision for each in plan.backbones]
-    if plan.method == "probe":
+    if plan.method in ("probe", "zero_shot"):
         return public
     return without(node, ("arch", "arch_args", "pretrained", "mean", "std", "round_epochs")) | public | own
 
