@@ -12,6 +12,9 @@ from ppoison.data.sources.folder import Folder
 from ppoison.data.sources.idx import EMNIST, MNIST, FashionMNIST
 from ppoison.data.sources.photos import CUB200, Caltech256, ImageNet, TinyImageNet
 from ppoison.data.sources.synthetic import Glyphs, Scribbles
+from ppoison.data.sources.torch_data.datamodule import DataModule
+from ppoison.data.sources.torch_data.huggingface import HuggingFace
+from ppoison.data.sources.torch_data.source import TorchDatasets
 
 __all__ = [
     "CIFAR10",
@@ -20,11 +23,13 @@ __all__ = [
     "EMNIST",
     "MNIST",
     "Caltech256",
+    "DataModule",
     "Dataset",
     "Environment",
     "FashionMNIST",
     "Folder",
     "Glyphs",
+    "HuggingFace",
     "ImageNet",
     "ImageSource",
     "Images",
@@ -35,6 +40,7 @@ __all__ = [
     "Split",
     "TensorImages",
     "TinyImageNet",
+    "TorchDatasets",
     "TrainingData",
     "TransferSet",
 ]

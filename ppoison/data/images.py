@@ -65,6 +65,10 @@ class Images(ABC):
         """The images with a new draw of their source's random augmentation. Most sources have none."""
         return self
 
+    def for_part(self, count: int) -> "Images":
+        """The same images, of which only `count` will be read. Slow ones may then keep their pixels on disk."""
+        return self
+
     def subset(self, indices: Tensor) -> "Subset":
         return Subset(self, indices)
 
@@ -84,7 +88,7 @@ class Images(ABC):
     @property
     def is_small(self) -> bool:
         """Whether they are worth keeping in memory, and on the device."""
-        return prod(self.shape[1:]) <= _SMALL_AREA and len(self) * prod(self.shape) <= _MEMORY_BYTES
+        return is_small(len(self), self.shape)
 
     def load(self) -> Tensor:
         """All the images as one tensor."""
@@ -127,7 +131,10 @@ class Subset(Images):
         return len(self.indices)
 
     def stream(self, batches: Sequence[Tensor], device: torch.device = CPU) -> Iterator[Tensor]:
-        return self.parent.stream([self.indices[batch] for batch in batches], device)
+        return self.parent.for_part(len(self)).stream([self.indices[batch] for batch in batches], device)
+
+    def for_part(self, count: int) -> Images:
+        return self.parent.for_part(count).subset(self.indices)
 
     def describe(self) -> object:
         return self.parent.fingerprint, self.indices
@@ -160,13 +167,22 @@ class Chain(Images):
         return sum(map(len, self.parts))
 
     def stream(self, batches: Sequence[Tensor], device: torch.device = CPU) -> Iterator[Tensor]:
-        for batch in batches:
-            pixels, start = torch.empty(len(batch), *self.shape, dtype=torch.uint8), 0
-            for part in self.parts:
-                if (own := (batch >= start) & (batch < start + len(part))).any():
-                    pixels[own] = next(iter(part.stream([batch[own] - start])))
-                start += len(part)
+        # Each part is asked once, for its share of all the batches, so that its workers can run ahead.
+        shares, start = [], 0
+        for part in self.parts:
+            masks = [(batch >= start) & (batch < start + len(part)) for batch in batches]
+            own = [batch[mask] - start for batch, mask in zip(batches, masks, strict=True) if mask.any()]
+            shares.append((masks, iter(part.stream(own) if own else ())))
+            start += len(part)
+        for number, batch in enumerate(batches):
+            pixels = torch.empty(len(batch), *self.shape, dtype=torch.uint8)
+            for masks, stream in shares:
+                if masks[number].any():
+                    pixels[masks[number]] = next(stream)
             yield pixels.to(device)
+
+    def for_part(self, count: int) -> Images:
+        return Chain([part.for_part(count) for part in self.parts])
 
     def describe(self) -> object:
         return [part.fingerprint for part in self.parts]
@@ -186,6 +202,12 @@ class Brightened(Images):
 
     def describe(self) -> object:
         return self.parent.fingerprint, "white", self.white
+
+    def for_part(self, count: int) -> Images:
+        return Brightened(self.parent.for_part(count), self.white)
+
+    def redrawn(self, *seed: object) -> Images:
+        return self if (parent := self.parent.redrawn(*seed)) is self.parent else Brightened(parent, self.white)
 
 
 class _Adapted(Images):
@@ -220,6 +242,11 @@ def collect(batches: Iterable[Tensor], rows: int) -> Tensor:
         whole[done : done + len(batch)] = batch
         done += len(batch)
     return whole[:done]
+
+
+def is_small(count: int, shape: Sequence[int]) -> bool:
+    """Whether this many images of a shape are worth keeping in memory."""
+    return prod(shape[1:]) <= _SMALL_AREA and count * prod(shape) <= _MEMORY_BYTES
 
 
 def inference_batch(shape: Shape) -> int:

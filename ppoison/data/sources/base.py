@@ -157,7 +157,8 @@ class ImageSource(LightningDataModule):
             return split.subset(split.images.sample(limit, "limit").indices) if limit else split
 
         train, test = fitted(data.train, self.train_limit), fitted(data.test, self.test_limit)
-        val = fitted(data.val, self.test_limit) if data.val and self.val_share is None else None
+        val = _without_test_images(data.val, data.test) if data.val and self.val_share is None else None
+        val = val and fitted(val, self.test_limit)
         if self.val_share:
             if data.val:
                 say_once("dataset.val_share is set, so the data's own validation split is not used.")
@@ -282,6 +283,19 @@ def stratify(
         count = min(max(1, round(share * len(members))), len(members) - 1, most or len(members))
         held[members[torch.randperm(len(members), generator=generator(seed, "split", label))[:count]]] = True
     return Dataset(everything.subset((~held).nonzero()[:, 0]), everything.subset(held.nonzero()[:, 0]), classes)
+
+
+def _without_test_images(val: Split, test: Split) -> Split | None:
+    """Validation may steer a training, and the test images must not."""
+    seen = set(test.images.marks())
+    own = torch.tensor([mark not in seen for mark in val.images.marks()])
+    if own.all():
+        return val
+    if not own.any():
+        say_once("The validation images are the test images, so there is no validation. Set dataset.val_share for one.")
+        return None
+    say_once(f"{int((~own).sum()):,} validation images are also test images, and are left out of validation.")
+    return val.subset(own.nonzero()[:, 0])
 
 
 def _check(data: Dataset) -> None:

@@ -7,8 +7,9 @@ from pathlib import Path
 import torch
 
 from ppoison.attacks import Attack
-from ppoison.data import Dataset, Environment, Folder, Images, Npz, Shape, TensorImages
+from ppoison.data import Dataset, Environment, Folder, Images, ImageSource, Npz, Shape, TensorImages
 from ppoison.data.sources.decode import MOST_PIXELS
+from ppoison.data.sources.torch_data.source import ItemSource
 from ppoison.data.sources.user import UserSource
 from ppoison.errors import RuledOut, UserError, flag, number, whole
 from ppoison.experiment.plan import HonestUsers
@@ -17,6 +18,7 @@ from ppoison.runtime.console import say_once
 from ppoison.wiring import LAUNCH
 from ppoison.wiring.config import Config, part, section, without
 from ppoison.wiring.config.memo import remembered
+from ppoison.wiring.config.nested import with_nested
 
 # What a dataset's file tells the other groups, and not its own class.
 DATASET_HINTS = (
@@ -37,7 +39,7 @@ _LATER_KEYS = ("fit", "filter", "classes", "white", "labels", "val_share")
 def dataset(cfg: Config) -> Dataset:
     node, env = _dataset_options(cfg), environment(cfg)
     with section("dataset", node):
-        return remembered([node, repr(env)], lambda: part(node).build(env=env).dataset)
+        return remembered([node, repr(env)], lambda: _source("dataset", node, env).dataset)
 
 
 def class_names(cfg: Config) -> Sequence[str]:
@@ -45,7 +47,7 @@ def class_names(cfg: Config) -> Sequence[str]:
     node, env = _dataset_options(cfg), environment(cfg)
 
     def read() -> Sequence[str]:
-        (source := part(node).build(env=env)).prepare_data()
+        (source := _source("dataset", node, env)).prepare_data()
         return source.read().classes
 
     return remembered(["classes", node, repr(env)], read)
@@ -56,7 +58,26 @@ def _dataset_options(cfg: Config) -> Config:
     if "batch_size" in cfg["dataset"] and cfg["dataset"]["_target_"].startswith("ppoison."):
         raise UserError("dataset.batch_size counts only under a plain Trainer. For a job, set victim.batch_size.")
     unset = [key for key in _LATER_KEYS if cfg["dataset"].get(key, 0) is None]
-    return without(cfg["dataset"], [*DATASET_HINTS, *unset])
+    with section("dataset", cfg["dataset"]):
+        undone = ("mean", "std") if _reads_items(cfg["dataset"]) else ()
+    return without(cfg["dataset"], {*DATASET_HINTS, *unset} - {*undone})
+
+
+def _source(group: str, node: Config, env: Environment) -> ImageSource:
+    if _reads_items(node):
+        return part(with_nested(node)).build(env=env, config_group=group)
+    return part(node).build(env=env)
+
+
+def _reads_items(node: Config) -> bool:
+    """Whether its splits are torch Datasets."""
+    target = part({"_target_": node.get("_target_")}).target
+    return isinstance(target, type) and issubclass(target, ItemSource)
+
+
+def is_own(node: Config) -> bool:
+    """Whether a built-in source reads the user's data, which may differ under the same class and keys."""
+    return "path" in node or _reads_items(node)
 
 
 def images(cfg: Config, group: str, shape: Shape) -> Images:
@@ -64,7 +85,7 @@ def images(cfg: Config, group: str, shape: Shape) -> Images:
     with section(group, node):
         if cfg["dataset"].get("filter") and part(node).takes("filter"):
             node = {"filter": cfg["dataset"]["filter"]} | node
-        return remembered([node, repr(env), shape], lambda: part(node).build(env=env).pool(shape))
+        return remembered([node, repr(env), shape], lambda: _source(group, node, env).pool(shape))
 
 
 def query_pool(cfg: Config, attack: Attack, data: Dataset) -> tuple[Images, str]:
@@ -80,7 +101,7 @@ def query_pool(cfg: Config, attack: Attack, data: Dataset) -> tuple[Images, str]
             )
         return train, "seeds" if attack.from_seeds else "plenty"
     pool = images(cfg, "queries", train.shape)
-    same_source = cfg["queries"]["_target_"] == cfg["dataset"]["_target_"] and "path" not in cfg["dataset"]
+    same_source = cfg["queries"]["_target_"] == cfg["dataset"]["_target_"] and not is_own(cfg["dataset"])
     return pool, "plenty" if same_source else "foreign"
 
 
@@ -115,11 +136,15 @@ def folder(cfg: Config, name: str) -> Path:
 
 def _queries_are_the_dataset(cfg: Config) -> bool:
     """A file or folder with no split of its own would otherwise hand the thief the held-out test images."""
-    if "path" not in cfg["queries"] or "path" not in cfg["dataset"]:
-        return False
     with section("queries", cfg["queries"]):
-        queries, own = (part(cfg[group], DATASET_HINTS).build(env=environment(cfg)) for group in ("queries", "dataset"))
-        same = isinstance(queries, UserSource) and isinstance(own, UserSource) and queries.location == own.location
+        if not (is_own(cfg["queries"]) and is_own(cfg["dataset"])):
+            return False
+        env = environment(cfg)
+        queries, own = _source("queries", cfg["queries"], env), _source("dataset", _dataset_options(cfg), env)
+        if isinstance(queries, ItemSource) and isinstance(own, ItemSource):
+            same = own.identity("train") is not None and queries.identity("train") == own.identity("train")
+        else:
+            same = isinstance(queries, UserSource) and isinstance(own, UserSource) and queries.location == own.location
     if same:
         say_once("The queries are the dataset itself, so the thief draws from its training split only.")
     return same
@@ -132,7 +157,7 @@ def leak(cfg: Config, pool: Images, test: Images) -> str | None:
         seen = set(pool.marks())
         return sum(mark in seen for mark in test.marks())
 
-    own = len(pool) and ("path" in cfg["queries"] or "path" in cfg["dataset"])
+    own = len(pool) and (is_own(cfg["queries"]) or is_own(cfg["dataset"]))
     if own and (shared := remembered(["shared", pool.fingerprint, test.fingerprint], count)):
         return (
             f"{shared} of the {len(test)} test images are among the queries, which overstates the attacker's "

@@ -1,0 +1,10 @@
+name: datamodule
+_target_: ppoison.data.DataModule
+datamodule: ??? # a LightningDataModule, as {_target_: CLASS, ARGUMENT: VALUE}
+image_key: null
+mean: ${dataset.mean} # of its normalisation, if it has one
+std: ${dataset.std}
+version: null
+stream_limit: null
+crop: 1.0
+white: null

@@ -1,0 +1,1 @@
+"""What reads a torch Dataset, a LightningDataModule or a Hugging Face dataset."""
