@@ -9,11 +9,25 @@ from pathlib import Path
 import matplotlib
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.text import Text
 
+from ppoison.reporting.tables import printable
 from ppoison.store.files import atomic
 
-_STYLE = {"text.parse_math": False, "font.size": 9, "axes.spines.top": False, "axes.spines.right": False}
+# Each picture is also written in these formats. Their files hold no date, so the same results give the same bytes.
+VECTOR_FORMATS = {"pdf": {"CreationDate": None}, "svg": {"Date": None}}
+
+_STYLE = {
+    "text.parse_math": False,
+    "font.size": 9,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "legend.handlelength": 3,
+    "pdf.fonttype": 42,  # many publishers refuse the default, Type 3
+    "svg.hashsalt": "ppoison",
+}
 _WIDTH, _HEIGHT = 5.6, 4.2  # of a panel, in inches
+PANEL_POINTS = (72 * (_WIDTH - 0.95), 72 * (_HEIGHT - 1.05))  # the size of its axes, about
 _LEGEND_ROW = 0.2
 
 
@@ -37,14 +51,13 @@ def grid(path: Path, count: int, columns: int = 2) -> Iterator[list[Axes]]:
         legend = {
             label: handle for each in axes for handle, label in zip(*each.get_legend_handles_labels(), strict=True)
         }
-        across = max(1, int(columns * _WIDTH / (0.7 + 0.065 * max(map(len, legend), default=1))))
+        across = max(1, int(columns * _WIDTH / (0.8 + 0.065 * max(map(len, legend), default=1))))
         below = _LEGEND_ROW * ceil(len(legend) / across) + 0.15
         width, height = columns * _WIDTH, rows * _HEIGHT + below
         figure.set_size_inches(width, height)
         figure.subplots_adjust(0.7 / width, (below + 0.5) / height, 1 - 0.2 / width, 1 - 0.5 / height, 0.2, 0.35)
         figure.legend(legend.values(), legend, loc="lower center", ncols=across, frameon=False)
-        with atomic(path) as file:
-            figure.savefig(file, format="png", dpi=100)
+        _save(figure, path, dpi=100)
 
 
 @contextmanager
@@ -55,5 +68,16 @@ def sheet(path: Path, width: float, height: float, *, left: float, top: float) -
         figure = Figure((width, height))
         figure.subplots_adjust(left / width, 0.1 / height, 1 - 0.1 / width, 1 - top / height)
         yield figure.add_subplot()
-        with atomic(path) as file:
-            figure.savefig(file, format="png", dpi=140)
+        _save(figure, path, dpi=140)
+
+
+def _save(figure: Figure, path: Path, dpi: int) -> None:
+    """Write the PNG file `path`, and the vector formats beside it."""
+    for text in figure.findobj(Text):
+        if not (content := text.get_text()).replace("\n", "").isprintable():  # XML has no control characters
+            text.set_text("\n".join(map(printable, content.split("\n"))))
+    with atomic(path) as file:
+        figure.savefig(file, format="png", dpi=dpi)
+    for suffix, metadata in VECTOR_FORMATS.items():
+        with atomic(path.with_suffix(f".{suffix}")) as file:
+            figure.savefig(file, format=suffix, metadata=metadata)

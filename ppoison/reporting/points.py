@@ -7,8 +7,8 @@ In it, a setting is a defense at one strength, with a point for each thief who w
 
 from collections import Counter, defaultdict
 from collections.abc import Callable, Hashable, Iterable, Sequence
-from dataclasses import dataclass
-from math import nan
+from dataclasses import dataclass, field
+from math import isfinite, nan
 from pathlib import PurePath
 from statistics import fmean, stdev
 from typing import TypeVar
@@ -28,11 +28,16 @@ _THIEF = ("attack.", "attacker.")
 
 @dataclass(frozen=True)
 class Point:
-    """One thief against one setting: the mean and the standard deviation of each figure over seeds."""
+    """One thief against one setting: the mean and the standard deviation of each figure over seeds.
+
+    `jobs` are those that were averaged. `twins` names, for each other job, the one with its seeds that counts.
+    """
 
     mean: dict[str, float]
     std: dict[str, float]
     seeds: int
+    jobs: Sequence[str] = ()
+    twins: dict[str, str] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -50,6 +55,12 @@ class Setting:
     audited: bool
     points: dict[str, Point]
     labels_only: bool = False
+
+    @property
+    def name(self) -> str:
+        """What a legend calls it."""
+        name = "undefended" if self.curve == UNDEFENDED else self.curve
+        return f"{name} ε={self.eps:g}" if self.eps else name
 
     @property
     def worst(self) -> str:
@@ -95,8 +106,8 @@ class Panel:
 
     @property
     def unaudited(self) -> list[str]:
-        """The defenses that met no thief who knows them."""
-        audited = {each.defense for each in self.settings if each.audited}
+        """The defenses that met no thief who knows them. Labels alone leave such a thief nothing to undo."""
+        audited = {each.defense for each in self.settings if each.audited or each.labels_only}
         return sorted({each.defense for each in self.settings} - audited - {UNDEFENDED})
 
 
@@ -203,7 +214,13 @@ def _text(value: object) -> str:
 
 def _average(results: list[Result]) -> Point:
     """Of twins with the same seeds, the last counts."""
-    runs = list({(result["seed"], _text(result.get("victim.seed"))): result for result in results}.values())
+    by_seeds = group(results, lambda result: (result["seed"], _text(result.get("victim.seed")))).values()
+    runs = [same[-1] for same in by_seeds]
     values = {figure: [run[figure] for run in runs] for figure in FIGURES}
+    losses = [run.get("honest_loss") for run in runs]  # format 1 has none
+    if all(isinstance(loss, int | float) and isfinite(loss) for loss in losses):
+        values["honest_loss"] = losses
     std = {figure: stdev(each) if len(runs) > 1 else 0.0 for figure, each in values.items()}
-    return Point({figure: fmean(each) for figure, each in values.items()}, std, len(runs))
+    jobs = [run["job"] for run in runs if "job" in run]
+    twins = {twin["job"]: same[-1]["job"] for same in by_seeds for twin in same[:-1] if "job" in twin}
+    return Point({figure: fmean(each) for figure, each in values.items()}, std, len(runs), jobs, twins)

@@ -47,7 +47,7 @@ def load(folders: Sequence[Path]) -> tuple[list[Result], list[Problem]]:
         if not root.is_dir():
             raise UserError(f"{root} is not a folder. Give one that holds jobs, such as paths.outputs.")
         for folder, files in _jobs(root):
-            job = str(folder.relative_to(root) if len(folders) == 1 and folder != root else folder)
+            job = _name(folder, root, folders)
             try:
                 if "result.json" in files:
                     results.append({**_result(folder / "result.json"), "job": job})
@@ -58,6 +58,15 @@ def load(folders: Sequence[Path]) -> tuple[list[Result], list[Problem]]:
     if not results and not problems:
         raise UserError(f"There is no result.json under {', '.join(map(str, folders))}. Run a job first.")
     return results, problems
+
+
+def locate(folders: Sequence[Path]) -> dict[str, Path]:
+    """Each job's folder, by the name that `load` gives the job."""
+    return {_name(folder, root, folders): folder for root in folders for folder, _ in _jobs(root)}
+
+
+def _name(folder: Path, root: Path, roots: Sequence[Path]) -> str:
+    return str(folder.relative_to(root) if len(roots) == 1 and folder != root else folder)
 
 
 def _jobs(root: Path) -> Iterator[tuple[Path, list[str]]]:

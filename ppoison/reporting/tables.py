@@ -7,7 +7,7 @@ from typing import Any
 
 from ppoison.reporting.leaderboard import Board, untested
 from ppoison.reporting.points import Panel, Point, Setting
-from ppoison.reporting.results import Problem
+from ppoison.reporting.results import FIGURES, Problem
 
 _PARTIAL, _RETRAINED = "*", "†"
 _NOTES = {
@@ -56,6 +56,7 @@ def points_table(panel: Panel) -> Table:
             thief,
             *(_percent(point, figure) for figure in ("defender_acc", "attacker_acc", "fidelity")),
             *(f"{point.mean[figure]:.3f}" for figure in ("l1_test", "l1_queries")),
+            _honest_loss(point.mean),
             str(point.seeds),
         ]
         for setting, thief, point in _points(panel)
@@ -69,6 +70,7 @@ def points_table(panel: Panel) -> Table:
         "fidelity %",
         "L1 test",
         "L1 queries",
+        "honest loss",
         "seeds",
     ]
     return Table(panel.title, columns, rows, panel.unaudited)
@@ -77,8 +79,10 @@ def points_table(panel: Panel) -> Table:
 def points_records(panel: Panel) -> Iterator[dict[str, Any]]:
     for setting, thief, point in _points(panel):
         head = {"panel": panel.family, "budget": panel.budget, "defense": setting.curve, "eps": setting.eps}
-        spread = {f"{figure}_std": value for figure, value in point.std.items()}
-        yield {**head, "thief": thief, "seeds": point.seeds, **point.mean, **spread}
+        means = {figure: point.mean[figure] for figure in FIGURES}
+        spread = {f"{figure}_std": point.std[figure] for figure in FIGURES}
+        honest = {"honest_loss": point.mean.get("honest_loss"), "honest_loss_std": point.std.get("honest_loss")}
+        yield {**head, "thief": thief, "seeds": point.seeds, **means, **spread, **honest}
 
 
 def board_table(board: Board) -> Table:
@@ -86,7 +90,7 @@ def board_table(board: Board) -> Table:
     for entry in board.entries:
         name = f"({entry.name})" if entry.yardstick else entry.name
         if (setting := entry.setting) is None:
-            rows.append([name, entry.absence, *[""] * 6])
+            rows.append([name, entry.absence, *[""] * 7])
             continue
         naive, worst, l1 = (
             setting.points.get(board.panel.naive or ""),
@@ -102,10 +106,11 @@ def board_table(board: Board) -> Table:
                 _percent(naive, "attacker_acc") if naive else "",
                 _percent(worst, "attacker_acc"),
                 setting.worst,
+                _honest_loss(setting.utility),
                 str(worst.seeds),
             ]
         )
-    columns = ["defense", "best eps", "defender %", "L1", "naive %", "worst case %", "by", "seeds"]
+    columns = ["defense", "best eps", "defender %", "L1", "naive %", "worst case %", "by", "honest loss", "seeds"]
     return Table(f"{board.title}: {board.limit}", columns, rows, board.panel.unaudited)
 
 
@@ -122,6 +127,7 @@ def board_records(board: Board) -> Iterator[dict[str, Any]]:
                 "worst_acc": setting.points[setting.worst].mean["attacker_acc"],
                 "worst_thief": setting.worst,
                 "untested": "; ".join(entry.untested),
+                "honest_loss": setting.utility.get("honest_loss"),
             }
         yield record
 
@@ -142,6 +148,11 @@ def _name(name: str, setting: Setting, partial: bool) -> str:
 
 def _eps(setting: Setting) -> str:
     return f"{setting.eps:g}" if setting.eps else "-"
+
+
+def _honest_loss(means: dict[str, float]) -> str:
+    """In points of accuracy."""
+    return f"{100 * means['honest_loss']:z.1f}" if "honest_loss" in means else ""
 
 
 def _percent(point: Point, figure: str) -> str:

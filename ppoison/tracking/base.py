@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from ppoison.errors import last_line
 from ppoison.runtime.console import say_once
+from ppoison.tracking.details import QUERIES, query
 
 if TYPE_CHECKING:
     from torch import Tensor
@@ -50,6 +51,18 @@ class Tracker:
     offline_run: Path | None = field(default=None, init=False, repr=False, compare=False)  # its folder, once open
     _written: Counter[str] = field(default_factory=Counter, init=False, repr=False)
     _last: dict[str, Row] = field(default_factory=dict, init=False, repr=False)
+    _histories: dict[str, list[Row]] = field(default_factory=dict, init=False, repr=False)
+    _queries: list[Row] = field(default_factory=list, init=False, repr=False)
+
+    @property
+    def details(self) -> dict[str, Any]:
+        """The curves and the first samples that it was given, for the report."""
+        return {"curves": self._histories, "queries": self._queries}
+
+    @property
+    def keeps_models(self) -> bool:
+        """Whether a job should write its networks to files, for `write_model`."""
+        return False
 
     @contextmanager
     def open(self, info: RunInfo) -> Iterator[None]:
@@ -65,6 +78,12 @@ class Tracker:
     def write_picture(self, name: str, path: Path) -> None:
         """A PNG file."""
 
+    def write_chart(self, name: str, title: str, rows: Sequence[Row]) -> None:
+        """Points to hover over. A row's first two values are x and y, and the others describe the point."""
+
+    def write_model(self, name: str, path: Path, facts: Row) -> None:
+        """A network's file, which stays where it is."""
+
     def write_summary(self, figures: Row) -> None:
         """The run's final figures."""
 
@@ -78,6 +97,7 @@ class Tracker:
             for row in rows[done:]:
                 self.write_point(stage, row)
         self._written[stage], self._last[stage] = len(rows), dict(rows[-1]) if rows else {}
+        self._histories[stage] = [dict(row) for row in rows]
 
     def samples(self, images: "Images", clean: "Tensor", answers: "Tensor", classes: Sequence[str]) -> None:
         """Record a few queries, with their clean and poisoned posteriors."""
@@ -88,6 +108,7 @@ class Tracker:
             return ", ".join(f"{classes[label]}: {value:.3f}" for label, value in pairs if value >= 5e-4)
 
         picks = images.sample(_SAMPLES, "samples")
+        picked = list(zip(picks.indices.tolist(), picks.load(), strict=True))
         rows = [
             {
                 "query": index,
@@ -98,7 +119,8 @@ class Tracker:
                 "clean": clean[index].tolist(),
                 "poisoned": answers[index].tolist(),
             }
-            for index, pixels in zip(picks.indices.tolist(), picks.load(), strict=True)
+            for index, pixels in picked
         ]
         with tolerated("tracking"):
+            self._queries = [query(pixels, clean[index], answers[index], classes) for index, pixels in picked[:QUERIES]]
             self.write_table("samples", rows)

@@ -8,7 +8,7 @@ import pytest
 from harness import call
 
 from ppoison import report
-from ppoison.reporting import format_1, plots
+from ppoison.reporting import canvas, format_1, plots
 
 
 class Sweep:
@@ -41,7 +41,8 @@ PLAIN = {"eps": 0, "l1_test": 0, "l1_queries": 0}
 
 
 @pytest.fixture
-def sweep(tmp_path):
+def sweep(tmp_path, monkeypatch):
+    monkeypatch.setattr(canvas, "VECTOR_FORMATS", {})
     return Sweep(tmp_path / "sweep")
 
 
@@ -82,7 +83,7 @@ def test_each_attack_has_a_panel_and_each_defense_a_curve(sweep, drawn):
     by_l1 = {title: lines for title, xlabel, lines in drawn if "L1" in xlabel}
     assert [title.split()[1] for title in by_l1] == ["jbda", "knockoff"]
     curve = [[0, 75], [0.5, 50]]
-    expected = {"mad": curve, "random_noise": curve, "undefended": [[0, 75]], "ideal defense": [[0, 10]]}
+    expected = {"mad": curve, "random_noise": curve, "undefended": [[0, 75]]}
     assert all(lines == expected for lines in by_l1.values())
 
 
