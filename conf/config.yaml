@@ -42,6 +42,7 @@ curves: true # add test_acc to each stage's curve, and fidelity to the attacker'
 until: null # victim, defense, price or transfer: stop after that stage
 objective: null # the figure, or the list of figures, that a job returns to a sweeper such as Optuna's
 threads: null # null: torch's default, or a job's share of the cores under launcher=local
+jobs_per_gpu: 1 # under launcher=local, how many jobs share a GPU, each with that share of its memory
 compile: false # torch.compile, for training
 preflight: true # read a sweep's data and try its networks before the first job starts
 report: true # write the report when a sweep ends

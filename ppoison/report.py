@@ -5,21 +5,15 @@ import os
 from pathlib import Path
 
 from ppoison.errors import exit_on_user_error
-from ppoison.reporting import Report, report
+from ppoison.reporting import Report, report, summary_run
 from ppoison.tracking import RunInfo, WandbTracker
 
 
 def log_to_wandb(made: Report, source: Path, tracker: WandbTracker) -> None:
-    """The same tables and pictures, as a summary run in the sweep's group."""
+    """The same tables, pictures and trade-offs, as a summary run in the sweep's group."""
     name = source.resolve().name
     info = RunInfo(f"report {name}", name, "report", {"folder": str(source)}, made.folder, made.folder, "report")
-    with tracker.open(info):
-        for table, rows in made.records.items():
-            if rows:
-                tracker.write_table(table, rows)
-        for picture in made.pictures:
-            tracker.write_picture(picture.stem, picture)
-        tracker.write_summary({"jobs": len(made.records["results"]), "failed": len(made.records.get("problems", ()))})
+    summary_run.log(made, tracker, info)
 
 
 def main() -> None:

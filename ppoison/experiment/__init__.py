@@ -10,11 +10,12 @@ dataset ─► victim ─┐
                            honest users    accuracy, fidelity
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
 from ppoison.experiment import free_model, marking
-from ppoison.experiment.cached_training import Fitter
+from ppoison.experiment.cached_training import Fitted, Fitter
 from ppoison.experiment.facts import of_defense, of_thief
 from ppoison.experiment.plan import Plan
 from ppoison.experiment.scorer import Scorer
@@ -23,8 +24,13 @@ from ppoison.experiment.stages import Stages
 STOPS = ("victim", "defense", "price", "transfer")
 
 
-def run(plan: Plan, fitter: Fitter, until: str | None = None) -> dict[str, Any]:
-    """The experiment's figures. A stop other than "price" gives none, and so does any DDP rank but the first."""
+def run(
+    plan: Plan, fitter: Fitter, until: str | None = None, *, keep: Callable[[Fitted, Fitted], None] | None = None
+) -> dict[str, Any]:
+    """The experiment's figures. A stop other than "price" gives none, and so does any DDP rank but the first.
+
+    `keep` is given the victim and the copy.
+    """
     fitter = replace(fitter, test=plan.data.test) if plan.curves else fitter
     stages, score = Stages(plan, fitter), Scorer(plan, fitter)
 
@@ -48,6 +54,8 @@ def run(plan: Plan, fitter: Fitter, until: str | None = None) -> dict[str, Any]:
         return {}
     if plan.method == "zero_shot":
         return figures | free_model.figures(plan, fitter, victim, attacker)
+    if keep:
+        keep(victim, attacker)
     fitter.tracker.samples(theft.transfer.images, theft.clean, theft.transfer.answers, plan.data.classes)
     if figures["defense_marks"]:
         figures |= marking.figures(plan, fitter, defender, attacker, theft.transfer.images)

@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from pathlib import Path
 
 from ppoison.store.files import write_csv
 from ppoison.tracking.base import Row, RunInfo, Tracker, tolerated
@@ -29,5 +30,9 @@ class CSVTracker(Tracker):
             write_csv(self._folder / "curves" / f"{stage}.csv", self._curves[stage])
 
     def write_table(self, name: str, rows: Sequence[Row]) -> None:
-        plain = [{key: each for key, each in row.items() if not hasattr(each, "shape")} for row in rows]
-        write_csv(self._folder / f"{name}.csv", plain)
+        write_plain_csv(self._folder / f"{name}.csv", rows)
+
+
+def write_plain_csv(path: Path, rows: Sequence[Row]) -> None:
+    """Write a tracker's table without its images."""
+    write_csv(path, [{key: value for key, value in row.items() if not hasattr(value, "shape")} for row in rows])

@@ -11,12 +11,12 @@ from functools import cache
 from pathlib import Path
 from urllib.parse import urlsplit
 
-from ppoison.errors import UserError, one_of
+from ppoison.errors import UserError, flag, one_of
 from ppoison.runtime.console import say_once
 from ppoison.tracking import wandb_settings
 from ppoison.tracking.base import Row, RunInfo, Tracker, tolerated
 from ppoison.tracking.courier import Courier
-from ppoison.tracking.wandb_run import FINISH_SECONDS, Event, Run, client
+from ppoison.tracking.wandb_run import FINISH_SECONDS, UPLOAD_SECONDS, Event, Run, client
 
 __all__ = ["WandbTracker", "client", "logged_in"]
 
@@ -46,7 +46,8 @@ def _failures(server: str | None) -> list[str]:
 class WandbTracker(Tracker):
     """One run a job. With no `mode`, it follows WANDB_MODE, and then whether there is a login.
 
-    A run that does not reach the server is written offline, for `wandb sync`.
+    A run that does not reach the server is written offline, for `wandb sync`. With `log_model`, the victim and the
+    copy are its artifacts.
     """
 
     project: str = "ppoison"
@@ -54,11 +55,17 @@ class WandbTracker(Tracker):
     group: str | None = None
     tags: Sequence[str] = ()
     mode: str | None = None
+    log_model: bool = False
 
     def __post_init__(self) -> None:
+        flag("log_model", self.log_model)
         one_of("mode", self.mode, ("online", "offline", "disabled", None))
         if self._asked != "disabled":
             wandb_settings.check(str(self.project), self._tags)
+
+    @property
+    def keeps_models(self) -> bool:
+        return self.log_model and self._asked != "disabled"
 
     @property
     def _asked(self) -> str | None:
@@ -80,6 +87,7 @@ class WandbTracker(Tracker):
             "project": str(self.project),
             "config": dict(info.config),
             "dir": str(self._folder.absolute()),
+            "uploads_models": self.log_model,
         }
         refused = False
         with tolerated("W&B"):
@@ -110,6 +118,12 @@ class WandbTracker(Tracker):
     def write_picture(self, name: str, path: Path) -> None:
         self._record(("picture", name, str(path.absolute())))
 
+    def write_chart(self, name: str, title: str, rows: Sequence[Row]) -> None:
+        self._tables.append(("chart", name, title, [dict(row) for row in rows]))
+
+    def write_model(self, name: str, path: Path, facts: Row) -> None:
+        self._tables.append(("model", name, str(path.absolute()), dict(facts)))
+
     def write_summary(self, figures: Row) -> None:
         self._record(("summary", dict(figures)))
 
@@ -135,9 +149,9 @@ class WandbTracker(Tracker):
         if not (courier := self._courier):
             return
         self._courier = None
-        if not (
-            reason := courier.close(0 if self._failed and not (courier.started and self._recovered) else FINISH_SECONDS)
-        ):
+        uploads = courier.started and any(event[0] == "model" for event in self._tables)
+        seconds = UPLOAD_SECONDS if uploads else FINISH_SECONDS
+        if not (reason := courier.close(0 if self._failed and not (courier.started and self._recovered) else seconds)):
             return
         if not self._failed:
             later = "Later jobs try again, without waiting." if asked else "This process now stays offline."

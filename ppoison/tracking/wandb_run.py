@@ -10,10 +10,11 @@ from types import ModuleType
 from typing import Any
 
 # ("start", arguments of wandb.init), ("point", stage, row), ("table", name, rows), ("picture", name, path),
-# ("summary", figures) and ("finish", exit code).
+# ("chart", name, title, rows), ("model", name, path, facts), ("summary", figures) and ("finish", exit code).
 Event = tuple[Any, ...]
 
 FINISH_SECONDS = 15
+UPLOAD_SECONDS = 600  # in its place, for a run that has started and has networks to upload
 _OFFLINE_SECONDS = 120  # a run that gives up here has nowhere else to go, and only a busy machine can delay it
 DELIVERED = "delivered"
 
@@ -35,9 +36,10 @@ class Run:
 
     def _start(self, arguments: dict[str, Any]) -> None:
         seconds = FINISH_SECONDS if arguments["mode"] == "online" else _OFFLINE_SECONDS
-        waits = {"init_timeout": seconds, "finish_timeout": seconds, "finish_timeout_raises": True}
-        settings = self.wandb.Settings(silent=True, console="off", **waits)
         arguments = dict(arguments)
+        to_finish = UPLOAD_SECONDS if arguments.pop("uploads_models", False) else seconds
+        waits = {"init_timeout": seconds, "finish_timeout": to_finish, "finish_timeout_raises": True}
+        settings = self.wandb.Settings(silent=True, console="off", **waits)
         if arguments.pop("one_of_many", False):
             # Under an agent, W&B would give every job the agent's id and parameters, whatever init is told.
             shared = self.wandb.setup().settings
@@ -52,6 +54,21 @@ class Run:
         self.run.log({f"{stage}/{name}": each for name, each in row.items()})
 
     def _table(self, name: str, rows: list[dict[str, Any]]) -> None:
+        self.run.log({name: self._as_table(rows)})
+
+    def _chart(self, name: str, title: str, rows: list[dict[str, Any]]) -> None:
+        # Of W&B's presets, the scatter plot is the one whose tooltip shows a point's own row.
+        x, y, *_ = rows[0]
+        self.run.log({name: self.wandb.plot.scatter(self._as_table(rows), x, y, title=title, split_table=True)})
+
+    def _model(self, name: str, path: str, facts: dict[str, Any]) -> None:
+        stem, suffix = os.path.splitext(os.path.basename(path))
+        artifact = self.wandb.Artifact(stem, type="model", metadata=facts)
+        artifact.add_file(path, name + suffix, skip_cache=True, policy="immutable")  # or each job would stage a copy
+        self.run.log_artifact(artifact)
+        self.run.summary[f"{name}_artifact"] = stem
+
+    def _as_table(self, rows: list[dict[str, Any]]) -> Any:
         from PIL import Image
 
         def cell(value: Any) -> Any:
@@ -61,7 +78,7 @@ class Run:
 
         columns = list(dict.fromkeys(key for row in rows for key in row))
         data = [[cell(row.get(column)) for column in columns] for row in rows]
-        self.run.log({name: self.wandb.Table(columns=columns, data=data, allow_mixed_types=True)})
+        return self.wandb.Table(columns=columns, data=data, allow_mixed_types=True)
 
     def _picture(self, name: str, path: str) -> None:
         self.run.log({name: self.wandb.Image(path)})

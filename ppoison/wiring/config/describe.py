@@ -1,6 +1,7 @@
 """How a job is named, and which of its settings go into its result."""
 
-from collections.abc import Sequence
+import re
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from ppoison.auditing.fallbacks import PROVED
@@ -27,8 +28,11 @@ _ADDED = {
 }
 
 
-def run_name(cfg: Config) -> str:
-    """Such as "mnist mad=0.9 knockoff+unmix seed=0"."""
+def run_name(cfg: Config, swept: Mapping[str, str] | None = None) -> str:
+    """Such as "mnist mad=0.9 knockoff+unmix seed=0 attacker.lr=0.1".
+
+    It ends with those of the `swept` keys and values that the rest does not show.
+    """
     dataset, defense, attack, recovery = (
         cfg[group].get("name") for group in ("dataset", "defense", "attack", "recovery")
     )
@@ -37,7 +41,17 @@ def run_name(cfg: Config) -> str:
     thief = "priced" if cfg.get("until") == "price" else thief
     budget = f" budget={cfg['attack']['budget']}" if cfg["attack"].get("budget") else ""
     strength = f"={cfg['defense'].get('eps')}" if any(cfg["defense"].get("strengths") or [1]) else ""
-    return f"{dataset} {defense}{strength} {thief}{budget} seed={cfg['seed']}"
+    shown = {"seed", "attack.accounts", "attack.budget", *(["defense.eps"] if strength else [])}
+    groups = {("dataset", dataset), ("defense", defense), ("thief", thief.partition(" ")[0])}
+    groups |= set() if cfg.get("thief") else {("attack", attack), ("recovery", recovery)}
+    others = [pair for pair in (swept or {}).items() if pair[0] not in shown and pair not in groups]
+    ending = "".join(f" {key}={_brief(value)}" for key, value in others)
+    return f"{dataset} {defense}{strength} {thief}{budget} seed={cfg['seed']}{ending}"
+
+
+def _brief(value: str) -> str:
+    """A sweeper that draws numbers writes all their digits."""
+    return f"{float(value):.6g}" if re.fullmatch(r"-?\d+\.\d{9,}(e[-+]?\d+)?", value) else value
 
 
 def outcome(result: Config, cached: Sequence[str]) -> str:

@@ -15,7 +15,7 @@ from ppoison.models import Learner, Victim
 from ppoison.part import Part
 from ppoison.runtime.console import say_once
 from ppoison.tracking import Tracker
-from ppoison.wiring.config import Config, backbones, part, section, sizes
+from ppoison.wiring.config import Config, backbones, loggers, part, section, sizes
 from ppoison.wiring.config.lightning import with_modules_and_callbacks
 from ppoison.wiring.config.memo import remembered
 from ppoison.wiring.config.roles import SERVING, role, with_checked_victim
@@ -150,8 +150,7 @@ def thief_node(cfg: Config) -> Config:
 
 
 def tracker(cfg: Config) -> Tracker:
-    with section("logger", cfg["logger"]):
-        return part(cfg["logger"]).build()
+    return loggers.tracker(cfg["logger"])
 
 
 def _check_training_images(cfg: Config, plan: Plan) -> None:

@@ -23,7 +23,7 @@ from ppoison.errors import UserError, exit_on_user_error, require
 from ppoison.runtime.console import say_once
 from ppoison.wiring import CONF, LAUNCH
 from ppoison.wiring.config import Config, hydra_internals, unused, yaml_files
-from ppoison.wiring.launch import search
+from ppoison.wiring.launch import command, search
 from ppoison.wiring.launch.progress import SWEEP, Progress
 
 _CONFIG_PATH = ("--config-path", "-cp")
@@ -41,6 +41,7 @@ def main(task: Callable[[DictConfig], Any], config_name: str = "config") -> None
     os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then raises, and does not print
     os.environ.pop(SWEEP, None)
     Checks.sweep, Checks.progress, Checks.command = None, None, config_name
+    command.start("run" if config_name == "config" else config_name, sys.argv[1:])
     sys.argv[1:] = _as_meant(sys.argv[1:])
     with exit_on_user_error(), _hydra_errors():
         try:
@@ -108,6 +109,7 @@ class Checks(Callback):
             _warn([*unused.shadowed_files(config), *unused.launch_settings(config, multirun=True)])
             _warn(unused.frozen_links(config))
             folders.keep_verdict(folder := Path(config.hydra.sweep.dir).absolute(), "hydra.sweep.dir")
+            command.start_sweep(config)
             total = preflight.check_sweep(config, self.command)
         os.environ[SWEEP] = str(folder)
         Checks.sweep, Checks.progress = config, Progress(folder, total or 0)
@@ -156,12 +158,13 @@ def _report() -> None:
         search.conclude(sweep)
     if Checks.sweep.report and not Checks.sweep.until:
         from ppoison.reporting import report
+        from ppoison.wiring.launch import sweep_run
 
         roots = [sweep]
         for folder in sorted(Checks.progress.job_folders):
             if not any(folder.resolve().is_relative_to(root.resolve()) for root in roots):
                 roots.append(folder)
-        report(roots)
+        sweep_run.log(report(roots))
 
 
 @contextmanager
@@ -190,10 +193,11 @@ def _hydra_errors() -> Iterator[None]:
         raise UserError(message) from error
 
 
-def _workers() -> int:
+def _workers(_root_: DictConfig) -> int:
     from ppoison.runtime.devices import default_workers
+    from ppoison.wiring.launch.placement import jobs_per_gpu
 
-    return default_workers()
+    return default_workers(jobs_per_gpu({"jobs_per_gpu": _root_.get("jobs_per_gpu", 1)}))
 
 
 yaml_files.install()

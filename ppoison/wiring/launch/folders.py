@@ -22,9 +22,9 @@ from ppoison.wiring.launch.placement import WHERE
 
 _RESULTS = ("result.json", "price.json", "analysis.json")
 _PICTURES = ("white_box.png", "black_box.png")
-_OUTPUTS = (*_RESULTS, "samples.csv", "curves/*.csv", *_PICTURES)
+_OUTPUTS = (*_RESULTS, "details.json", "samples.csv", "curves/*.csv", *_PICTURES)
 _FILES = (*_OUTPUTS, "config.yaml", "versions.json", "job.json")
-_CIRCUMSTANCES = ("hydra", "data", "logger", "threads", "compile", "preflight", "report", "objective")
+_CIRCUMSTANCES = ("hydra", "data", "logger", "threads", "jobs_per_gpu", "compile", "preflight", "report", "objective")
 _QUEUED = ".queued"  # in a sweep's folder: the records of the jobs that cannot wait in their own
 
 

@@ -23,7 +23,7 @@ from ppoison.store.files import atomic, write_json
 from ppoison.store.hashing import digest
 from ppoison.wiring import LAUNCH
 from ppoison.wiring.config import Config, describe
-from ppoison.wiring.launch import folders, placement
+from ppoison.wiring.launch import command, folders, placement
 from ppoison.wiring.launch.progress import SWEEP, mark_ended
 
 _PACKAGES = (
@@ -48,7 +48,7 @@ def job_folder() -> Path:
 @contextmanager
 def recorded(cfg: Config, overrides: list[str], multirun: bool) -> Iterator[dict[str, Any]]:
     """Keep job.json up to date. A job that is killed outright leaves it at "running"."""
-    name, named, launch = describe.run_name(cfg), job_folder(), os.environ.get(LAUNCH)
+    name, named, launch = describe.run_name(cfg, command.swept_values(overrides)), job_folder(), os.environ.get(LAUNCH)
     record: dict[str, Any] = {"name": name, "overrides": overrides, "status": "running", "id": folders.identity(cfg)}
     if own_rank := rank():
         console.mute()
@@ -56,7 +56,7 @@ def recorded(cfg: Config, overrides: list[str], multirun: bool) -> Iterator[dict
             yield record
         return
     host = os.environ.get("SLURMD_NODENAME", socket.gethostname())
-    record |= {"launch": launch, "host": host, "pid": os.getpid(), "cwd": os.getcwd()}
+    record |= {"launch": launch, "command": command.words(), "host": host, "pid": os.getpid(), "cwd": os.getcwd()}
     hydra: Any = HydraConfig.get()
     sweep = Path(os.environ.get(SWEEP) or Path(hydra.runtime.cwd, hydra.sweep.dir)) if multirun else None
     with folders.claimed(named, record) as folder:
