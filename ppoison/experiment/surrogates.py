@@ -28,7 +28,7 @@ def trained_to(accuracy: float, plan: Plan, fitter: Fitter, victim: Fitted) -> F
     """Appendix E.1, but judged on held-out training images, and not on the test set."""
     train, classes = plan.data.train, plan.data.classes
     split = stratify(train, classes, share=0.1, most=max(2, _HELD_OUT // len(classes)), seed=plan.seed)
-    learner, data = Part(Surrogate, {"target_acc": accuracy}), (split.train.images, split.train.labels)
+    learner, data = Part(Surrogate, {"target_acc": accuracy}), (split.train.training_images, split.train.labels)
     key = _with_code(train.fingerprint, trained_to)
     fitted = fitter.fit("surrogate", plan.surrogate, learner, plan.seed, key, lambda: data, held_out=split.test)
     if (reached := fitted.facts["surrogate_acc"]) < accuracy:
@@ -59,7 +59,7 @@ def wrong(plan: Plan, fitter: Fitter, victim: Fitted) -> Fitted:
         Part(Misinformer),
         plan.seed,
         _with_code(train.fingerprint, wrong),
-        lambda: (train.images, train.labels),
+        lambda: (train.training_images, train.labels),
     )
 
 

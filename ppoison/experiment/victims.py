@@ -47,7 +47,7 @@ def _trained(plan: Plan, fitter: Fitter) -> Fitted:
     if path := plan.victim_checkpoint:
         network, weights = plan.victim.network.trained(path)
         return fitter.adopt(network, plan.victim, weights)
-    data, learner = (plan.data.train.images, plan.data.train.labels), plan.victim_training
+    data, learner = (plan.data.train.training_images, plan.data.train.labels), plan.victim_training
     return fitter.fit(
         "victim", plan.victim, learner, plan.victim_seed, _key(plan), lambda: data, outliers=plan.outliers
     )

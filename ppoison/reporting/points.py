@@ -173,7 +173,7 @@ def _panels(family: str, results: list[Result]) -> Iterable[Panel]:
 
 def _name_files(result: Result) -> Result:
     """A user's data goes by its file's name, which says more than "npz" or "folder"."""
-    unnamed = (group for group in ("dataset", "queries") if result[group] in ("npz", "folder"))
+    unnamed = (group for group in ("dataset", "queries") if result[group] in ("npz", "folder", "huggingface"))
     return result | {group: PurePath(str(result.get(f"{group}.path", ""))).name or result[group] for group in unnamed}
 
 

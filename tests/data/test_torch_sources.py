@@ -1,6 +1,5 @@
 """A user's torch Dataset or DataModule as the dataset and as the queries."""
 
-import io
 import random
 from collections import namedtuple
 from dataclasses import replace
@@ -8,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
-from own_data import NAMES, Bars, Data, Stream, bars, noisy
+from own_data import NAMES, Bars, Data, Stream, bars, noisy, png
 from PIL import Image
 from torch.utils.data import DataLoader, Subset, SubsetRandomSampler, TensorDataset, WeightedRandomSampler
 from torchvision.datasets import ImageFolder
@@ -23,11 +22,6 @@ PIXELS = torch.from_numpy(IMAGES).permute(0, 3, 1, 2)
 MEAN, STD = [0.485, 0.456, 0.406], [0.229, 0.224, 0.225]
 FLOATS = v2.Compose([v2.ToImage(), v2.ToDtype(torch.float32, scale=True)])
 Named = namedtuple("Named", "label image")
-
-
-def png(image):
-    Image.fromarray(image).save(file := io.BytesIO(), "PNG")
-    return file.getvalue()
 
 
 def normalised(mean=MEAN, std=STD, *more):

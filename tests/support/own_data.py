@@ -1,5 +1,6 @@
 """Datasets and DataModules as users write them. Class c is a bright bar in the columns 2c and 2c + 1."""
 
+import io
 import random
 
 import numpy as np
@@ -17,6 +18,11 @@ def bars(count=12, seed=0):
     for image, label in zip(images, labels, strict=True):
         image[:, 2 * label : 2 * label + 2] = 255
     return images, labels.tolist()
+
+
+def png(image):
+    Image.fromarray(image).save(file := io.BytesIO(), "PNG")
+    return file.getvalue()
 
 
 class Bars(Dataset):

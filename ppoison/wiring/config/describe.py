@@ -12,7 +12,7 @@ from ppoison.models.loading.model_files import content_digest
 from ppoison.models.trainer import Training
 from ppoison.part import Part
 from ppoison.store.hashing import code_identity, digest
-from ppoison.wiring.config import Config, backbones, flatten, roles, without
+from ppoison.wiring.config import Config, backbones, flatten, roles, sources, without
 from ppoison.wiring.config.planning import DATASET_HINTS, DEFENSE_HINTS
 
 # Keys that came after the first release. At these defaults they are left out, so that old and new results are twins.
@@ -91,7 +91,7 @@ def settings(cfg: Config, plan: Plan, training: Training) -> Config:
 
     def own(group: str, *parts: Split | Images) -> Config:
         """A user's data can change under the same path or class."""
-        users = "path" in cfg[group] or not cfg[group]["_target_"].startswith("ppoison.")
+        users = sources.is_own(cfg[group]) or not cfg[group]["_target_"].startswith("ppoison.")
         return {"content": digest([each.fingerprint for each in parts])[:8]} if users else {}
 
     defense = without(cfg["defense"], ("eps", *DEFENSE_HINTS)) | _code(plan.defense)

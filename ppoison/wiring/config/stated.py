@@ -25,6 +25,7 @@ DEFAULTS = (
     *("victim/default", "recipe/base", "recipe/vgg_224"),
     *(f"dataset/{name}" for name in ("folder", "mnist", "mnist_sample", "fashion_mnist", "cifar10", "cifar100")),
     *("dataset/tiny_imagenet", "queries/folder", "queries/imagenet", "queries/cub200", "queries/caltech256"),
+    *("queries/torch", "queries/datamodule", "queries/huggingface"),
 )
 _FRAMING = ("crop", "fit", "filter")
 

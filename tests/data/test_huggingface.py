@@ -1,0 +1,76 @@
+"""What the `datasets` library loads, from local files. No test reaches the hub."""
+
+import io
+import os
+import tarfile
+
+import pytest
+import torch
+from own_data import NAMES, bars, png
+
+from ppoison.data import HuggingFace
+from ppoison.errors import UserError
+
+IMAGES, LABELS = bars()
+PIXELS = torch.from_numpy(IMAGES).permute(0, 3, 1, 2)
+
+
+def parquet(path, images=IMAGES):
+    import datasets
+
+    features = datasets.Features(photo=datasets.Image(), side=datasets.ClassLabel(names=NAMES))
+    path.parent.mkdir(parents=True, exist_ok=True)
+    columns = {"photo": [{"bytes": png(image), "path": None} for image in images], "side": LABELS}
+    datasets.Dataset.from_dict(columns, features).to_parquet(path)
+    return path
+
+
+def test_parquet_files_give_their_splits_and_class_names(env):
+    for seed, split in enumerate(("test", "train", "validation")):
+        parquet(env.root / f"set/data/{split}-00000-of-00001.parquet", bars(seed=seed)[0])
+    data = HuggingFace(path="set", env=env).dataset
+    assert (data.classes, data.test.labels.tolist()) == (NAMES, LABELS)
+    assert torch.equal(data.test.images.load(), PIXELS)
+    assert len({split.fingerprint for split in (data.train, data.val, data.test)}) == 3
+    with pytest.raises(UserError, match="only the splits"):
+        HuggingFace(path="set", test="holdout", env=env).read()
+
+
+def test_a_file_that_changes_under_the_same_name_and_time_is_read_again(env):
+    path = parquet(env.root / "one.parquet")
+    before = path.stat()
+    assert torch.equal(HuggingFace(path=path, env=env).pool((3, 8, 10)).load(), PIXELS)
+    os.utime(parquet(path, 255 - IMAGES), ns=(before.st_atime_ns, before.st_mtime_ns))
+    assert torch.equal(HuggingFace(path=path, env=env).pool((3, 8, 10)).load(), 255 - PIXELS)
+
+
+def test_webdataset_shards(env):
+    (env.root / "shards").mkdir()
+    with tarfile.open(env.root / "shards/test-0000.tar", "w") as shard:
+        for number, (image, label) in enumerate(zip(IMAGES, LABELS, strict=True)):
+            for suffix, content in {"png": png(image), "json": b'{"kind": %d}' % label}.items():
+                member = tarfile.TarInfo(f"{number:03}.{suffix}")
+                member.size = len(content)
+                shard.addfile(member, io.BytesIO(content))
+    test = HuggingFace(path="shards", label_key="json.kind", env=env).dataset.test
+    assert torch.equal(test.images.load(), PIXELS)
+    assert test.labels.tolist() == LABELS
+
+
+def test_an_image_folder_with_metadata(env):
+    (folder := env.root / "photos/test").mkdir(parents=True)
+    for number, image in enumerate(IMAGES):
+        (folder / f"{number:02}.png").write_bytes(png(image))
+    lines = (f"{number:02}.png,{NAMES[label]}\n" for number, label in enumerate(LABELS))
+    (folder / "metadata.csv").write_text("file_name,label\n" + "".join(lines))
+    data = HuggingFace(path="photos", env=env).dataset
+    assert (data.classes, data.test.labels.tolist()) == (NAMES, LABELS)
+    assert torch.equal(data.test.images.load(), PIXELS)
+
+
+def test_a_name_that_may_not_be_fetched_and_a_damaged_file_get_messages(env):
+    with pytest.raises(UserError, match=r"data\.download=false"):
+        HuggingFace(path="nobody/nothing", env=env).read()
+    (env.root / "cut.parquet").write_bytes(b"PAR1")
+    with pytest.raises(UserError, match="cannot be loaded"):
+        HuggingFace(path="cut.parquet", env=env).read()
