@@ -13,6 +13,8 @@ from ppoison.wiring.launch import preflight
 
 SWEEPS = sorted(path.stem for path in (ROOT / "sweeps").glob("*.yaml"))
 DATASETS = sorted(path.stem for path in (ROOT / "conf/dataset").glob("*.yaml"))
+REQUIRED = {name: ["dataset.path=mine"] for name in ("folder", "npz", "huggingface")}
+REQUIRED["datamodule"] = ["dataset.datamodule={_target_:mine.Data}"]
 
 
 @pytest.mark.parametrize(
@@ -26,7 +28,7 @@ DATASETS = sorted(path.stem for path in (ROOT / "conf/dataset").glob("*.yaml"))
     ],
 )
 def test_every_job_of_every_sweep_composes(hydra, dataset, sweep):
-    overrides = [f"+sweeps={sweep}", f"dataset={dataset}", *["dataset.path=mine"] * (dataset in ("folder", "npz"))]
+    overrides = [f"+sweeps={sweep}", f"dataset={dataset}", *REQUIRED.get(dataset, [])]
     master = GlobalHydra.instance().config_loader().load_configuration("config", overrides, RunMode.MULTIRUN)
     with quick_hydra():
         jobs = [check(job) for job in preflight.jobs(master)]
