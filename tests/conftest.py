@@ -1,3 +1,4 @@
+import gc
 import os
 
 os.environ.update(WANDB_MODE="offline", WANDB_ERROR_REPORTING="false")
@@ -5,21 +6,52 @@ os.environ.setdefault("OMP_NUM_THREADS", "1")
 
 from pathlib import Path
 
-import huggingface_hub.constants
 import pytest
-import torch
 from harness import Project
 from hydra import initialize_config_dir
 from hypothesis import settings
 
-from ppoison.data import Environment
-from ppoison.runtime import console
-from ppoison.wiring.launch import cli
-
-cli.import_stack()
-torch.set_num_threads(1)  # figures repeat exactly only at the same thread count
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_sessionstart(session):
+    """Import torch only where tests run, which is not in the process that hands them out to xdist's workers."""
+    if session.config.pluginmanager.hasplugin("dsession"):
+        return
+    from ppoison.wiring.launch import cli
+
+    cli.import_stack()
+    import torch
+
+    torch.set_num_threads(1)  # figures repeat exactly only at the same thread count
+    gc.set_threshold(100_000)
+
+
+@pytest.fixture(autouse=True)
+def collected():
+    """Hide what earlier tests imported from the garbage collector, which goes through all it sees after a training."""
+    gc.collect()
+    gc.freeze()
+
+
+@pytest.fixture(autouse=True, scope="session")
+def drawn_once():
+    """Drawing the built-in letters and scribbles would be a seventh of each small command."""
+    from ppoison.data import Glyphs, TensorImages
+
+    draw, drawn = Glyphs.read_unlabelled, {}
+
+    def remembered(source):
+        if source.count not in (100, 200, 10_000):  # a command's sizes; with any other, a test sees the real thing
+            return draw(source)
+        if (key := (type(source), source.count)) not in drawn:
+            drawn[key] = draw(source).load()
+        return TensorImages(drawn[key].clone())
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Glyphs, "read_unlabelled", remembered)
+        yield
 
 
 @pytest.fixture(autouse=True)
@@ -28,6 +60,11 @@ def isolated(tmp_path, monkeypatch, request):
 
     Unless it is marked `pretrained`, it can neither reach the Hugging Face hub nor see what was fetched from there.
     """
+    import huggingface_hub.constants
+    import torch
+
+    from ppoison.runtime import console
+
     if not request.node.get_closest_marker("pretrained"):
         for name, value in {"HF_HUB_OFFLINE": True, "HF_HUB_CACHE": str(tmp_path / "hub")}.items():
             monkeypatch.setattr(huggingface_hub.constants, name, value)
@@ -51,6 +88,8 @@ def project(tmp_path):
 
 @pytest.fixture
 def env(tmp_path):
+    from ppoison.data import Environment
+
     (tmp_path / "data").mkdir(exist_ok=True)
     return Environment(root=tmp_path / "data", cache=tmp_path / "cache", download=False, workers=0)
 
@@ -64,5 +103,7 @@ def real_data():
 
 @pytest.fixture
 def hydra():
+    from ppoison.wiring.launch import cli
+
     with initialize_config_dir(str(cli.CONF), version_base="1.3"):
         yield

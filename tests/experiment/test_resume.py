@@ -36,7 +36,7 @@ def test_a_killed_job_resumes_to_the_same_figures(project, line, strikes):
     undisturbed = project.run(f"{line} paths.cache=elsewhere")
     finished = {}
     for strike in strikes:
-        killed = project.spawn(line, ok=False, env={"KILL_AT": strike, "PYTHONPATH": str(ROOT / "tests/support")})
+        killed = project.fork(line, ok=False, env={"KILL_AT": strike, "PYTHONPATH": str(ROOT / "tests/support")})
         assert killed.code == -signal.SIGKILL
         notices += killed.err
         finished = {path: path.stat().st_mtime_ns for path in project.folder.glob("cache/*/*.pt")} | finished

@@ -7,10 +7,10 @@ configs.json gives the default config, and what each option of each group, or ea
 import importlib
 import inspect
 import json
-import subprocess
 import sys
 from functools import reduce
 
+import forkserver
 import pytest
 from harness import ROOT
 from hydra import compose
@@ -64,6 +64,6 @@ def test_an_old_path_is_the_module_itself():
 
 def test_the_released_notebook_runs_unchanged():
     code = (FORMAT_1 / "notebook.txt").read_text() + "import ppoison; ppoison.storage.load"
-    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    done = forkserver.python("-c", code)
     assert "'attacker_acc': 0." in done.stdout
     assert done.returncode == 0, done.stderr

@@ -11,6 +11,7 @@ from importlib import import_module
 from pathlib import Path
 from unittest import mock
 
+import forkserver
 from hydra._internal.core_plugins.basic_sweeper import BasicSweeper
 
 ROOT = Path(__file__).parents[2]
@@ -91,8 +92,14 @@ class Project:
                 call(getattr(module, "main", lambda: module.cli.main(module.task, config)), arguments, outputs), ok
             )
 
+    def fork(self, line="", *, command="run", small=True, ok=True, env=None):
+        """In a process of its own, in which torch and Lightning are imported already. One runs at a time."""
+        arguments, outputs = self.arguments(line, small)
+        done = forkserver.python("-m", f"ppoison.{command}", *arguments, cwd=self.folder, env=env)
+        return self._checked(Outcome(done.returncode, done.stdout, done.stderr, outputs), ok)
+
     def spawn(self, line="", *, command="run", prefix=(), small=True, ok=True, python=sys.executable, env=None):
-        """In a process of its own."""
+        """In a fresh interpreter, whose imports take several seconds."""
         arguments, outputs = self.arguments(line, small)
         done = subprocess.run(
             [*prefix, python, "-m", f"ppoison.{command}", *arguments],
@@ -133,5 +140,9 @@ def wandb_runs(folder):
 
 
 def inspect_run(path, *flags):
-    command = [sys.executable, "-m", "wandb", "leet", "inspect", *flags, "--json", str(path)]
+    """What `wandb leet inspect` prints, from the program that it would start."""
+    from wandb.util import get_core_path
+
+    command = [get_core_path(), "leet", "inspect", "--no-observability", *flags, "--json"]
+    command += ["--run-file", str(path := Path(path).resolve()), str(path.parents[1])]
     return subprocess.run(command, capture_output=True, text=True, check=True).stdout

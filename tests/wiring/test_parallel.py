@@ -20,7 +20,7 @@ DDP = "logger=wandb trainer.accelerator=cpu dataset.train_limit=256 attack.budge
 @pytest.mark.slow
 def test_joblib_gives_a_serial_sweeps_figures(project):
     sweep = "-m defense.eps=0,0.5,0.9 threads=1"
-    parallel = project.spawn(f"{sweep} launcher=local hydra.launcher.n_jobs=2")
+    parallel = project.fork(f"{sweep} launcher=local hydra.launcher.n_jobs=2")
     assert parallel.built.count("victim") == 1
     assert len({job["pid"] for job in parallel.read("job.json")}) == 2
     assert parallel.results == project.run(f"{sweep} paths.cache=serial").results
@@ -54,7 +54,7 @@ def check_ddp(project, outcome, line):
     "line", ["attack=jbda surrogate.init=early", pytest.param("defense=grad2", marks=pytest.mark.slow)]
 )
 def test_ddp_in_a_single_run(project, line):
-    outcome = project.spawn(f"{line} {DDP} trainer=ddp trainer.devices=2", env=LOOPBACK)
+    outcome = project.fork(f"{line} {DDP} trainer=ddp trainer.devices=2", env=LOOPBACK)
     assert outcome.out.count("attacker") == 1
     check_ddp(project, outcome, line)
 
@@ -62,7 +62,7 @@ def test_ddp_in_a_single_run(project, line):
 @pytest.mark.slurm
 @pytest.mark.xdist_group("cluster")
 def test_slurm_gives_a_serial_sweeps_figures(project):
-    cluster = project.spawn(f"{SWEEP} launcher=slurm {SLURM}")
+    cluster = project.fork(f"{SWEEP} launcher=slurm {SLURM}")
     assert cluster.built.count("victim") == 1
     assert len({job["host"] for job in cluster.read("job.json")}) == 2
     assert cluster.results == project.run(f"{SWEEP} paths.cache=serial").results
@@ -88,7 +88,7 @@ def test_an_error_on_the_second_rank_reaches_the_report(project):
     nodes = "hydra.launcher.nodes=2 hydra.launcher.tasks_per_node=1"
     env = LOOPBACK | {"PYTHONPATH": str(ROOT / "tests/support")}
     line = f"-m trainer.accelerator=cpu launcher=slurm_ddp {SLURM} {nodes} victim.arch=fragile.Second report=true"
-    outcome = project.spawn(line, env=env, ok=False)
+    outcome = project.fork(line, env=env, ok=False)
     assert outcome.read("job.json")[0]["error"] == "On rank 1: OSError: this node's disk is gone"
     assert "disk is gone" in call(report.main, [outcome.folder]).out
 
@@ -102,7 +102,7 @@ def slurm(*command):
 def test_a_requeued_job_finishes(project):
     line, name = "victim.epochs=60 threads=1", f"requeue-{os.getpid()}"
     with ThreadPoolExecutor() as pool:
-        sweep = pool.submit(project.spawn, f"-m {line} launcher=slurm {SLURM} hydra.launcher.name={name}")
+        sweep = pool.submit(project.fork, f"-m {line} launcher=slurm {SLURM} hydra.launcher.name={name}")
         while not sweep.done() and not list(project.folder.glob("cache/victim/*.work/last.pt")):
             time.sleep(0.1)
         job = slurm("squeue", "--noheader", f"--name={name}", "--format=%i")
