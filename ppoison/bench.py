@@ -5,12 +5,12 @@ import argparse
 from ppoison.errors import UserError, exit_on_user_error, one_of, require
 
 _DEFAULT = ("overhead", "accounts", "marks", "training", "solvers", "victims")
-_SUITES = (*_DEFAULT, "memory")
+_SUITES = (*_DEFAULT, "memory", "lazy", "epochs")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m ppoison.bench", description=__doc__)
-    parser.add_argument("suites", nargs="*", metavar="SUITE", help=f"{', '.join(_SUITES)} (default: all but memory)")
+    parser.add_argument("suites", nargs="*", metavar="SUITE", help=f"{', '.join(_SUITES)} (default: the first six)")
     parser.add_argument("--device", help="default: a GPU if there is one")
     parser.add_argument("--seconds", type=float, default=10, help="the least time for each comparison")
     parser.add_argument("--quick", action="store_true", help="tiny batches and no 224×224: a check, not a measurement")
@@ -19,7 +19,7 @@ def main() -> None:
 
     import torch
 
-    from ppoison.benchmarks import suites
+    from ppoison.benchmarks import feeding, suites
     from ppoison.benchmarks.timing import Bench
     from ppoison.runtime.allocator import reuse_freed_memory
     from ppoison.runtime.devices import check_usable
@@ -41,7 +41,8 @@ def main() -> None:
 
             print(audit_bench.run(args.suites[1:], device))
         for name in names:
-            print(f"\n{getattr(suites, name)(bench)}", flush=True)
+            suite = getattr(feeding if name in ("lazy", "epochs") else suites, name)
+            print(f"\n{suite(bench)}", flush=True)
 
 
 if __name__ == "__main__":

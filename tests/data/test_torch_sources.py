@@ -7,12 +7,14 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
+from harness import call
 from own_data import NAMES, Bars, Data, Stream, bars, noisy, png
 from PIL import Image
 from torch.utils.data import DataLoader, Subset, SubsetRandomSampler, TensorDataset, WeightedRandomSampler
 from torchvision.datasets import ImageFolder
 from torchvision.transforms import v2
 
+from ppoison import bench
 from ppoison.data import DataModule, TensorImages, TorchDatasets
 from ppoison.data.sources import lazy
 from ppoison.errors import UserError
@@ -339,3 +341,10 @@ def test_changed_data_behind_the_same_config_is_a_miss(project):
 
 def test_a_dataset_that_cannot_be_built_gets_a_message(project):
     assert "colour" in project.refused("dataset=torch dataset.train={_target_:own_data.Bars,colour:1}")
+
+
+@pytest.mark.slow
+def test_the_benchmarks_of_feeding_run():
+    out = call(bench.main, ["--quick", "lazy", "epochs"]).out
+    assert [line.split()[0] for line in out.splitlines() if line.lstrip()[:1].isdigit()] == ["16", "156"]
+    assert float(out.split()[-1]) > 0
