@@ -16,9 +16,18 @@ class BlackBox:
     """Counts one query an image, and never passes the budget.
 
     `answer` maps floats in [0, 1] to posteriors. With several accounts, it also gets the number of each query's.
+    `batch_size`, if it is known, is the number of images a call that suits the server's device.
     """
 
-    def __init__(self, answer: Callable[..., Tensor], budget: int, used: int = 0, accounts: int = 1) -> None:
+    def __init__(
+        self,
+        answer: Callable[..., Tensor],
+        budget: int,
+        used: int = 0,
+        accounts: int = 1,
+        batch_size: int | None = None,
+    ) -> None:
+        self.batch_size = batch_size
         self.__answer, self.__budget, self.__used, self.__accounts = answer, budget, used, accounts
 
     @property

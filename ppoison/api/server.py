@@ -6,8 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ppoison.data.images import CPU, Shape, inference_batch
 from ppoison.defenses import AccountDefense
 from ppoison.defenses.base import Accounts, answer
+from ppoison.defenses.checks import check_answers, is_built_in
 from ppoison.defenses.precision import full_float32
 from ppoison.models.network import device_of
 from ppoison.store.hashing import seeded
@@ -32,12 +34,23 @@ class Server:
         x = x.to(self.device)
         clean = self.victim(x).float().softmax(1) if clean is None else clean.to(self.device)
         with seeded(*self.seed, self.count):  # a random defense then repeats itself after a resume
-            answers = answer(self.defense, x, clean, account).cpu()
+            answers = self._answer(x, clean, account).cpu()
         clean = clean.cpu()
         self.count += len(x)
         bits = torch.special.entr(answers.double()).sum() / torch.tensor(2.0).double().log()
         self.totals += torch.stack([(answers - clean).double().abs().sum(), bits])
         return clean, answers
+
+    def _answer(self, x: Tensor, clean: Tensor, account: Accounts) -> Tensor:
+        if is_built_in(self.defense):
+            return answer(self.defense, x, clean, account)
+        answers = answer(self.defense, x.clone(), clean.clone(), account)  # a user's defense may write into them
+        check_answers(self.defense, clean, answers)
+        return answers
+
+    def batch_size(self, shape: Shape) -> int:
+        """How many queries to send at once. A random defense draws by the batch, so its size is never the device's."""
+        return inference_batch(shape, self.device if getattr(self.defense, "deterministic", False) else CPU)
 
     def means(self, suffix: str) -> dict[str, float]:
         """The mean L1 distance, and the answers' mean entropy in bits."""

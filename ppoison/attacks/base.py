@@ -134,7 +134,8 @@ class Attack:
             AUGMENTATIONS["crop_flip" if self.augment else "none"],
             generator(seed, "ask", api.used),
         )
-        batches = images.stream(owners.split(inference_batch(images.shape)))
+        size = None if self.augment else api.batch_size  # the augmentation draws by the batch, alike on any device
+        batches = images.stream(owners.split(size or inference_batch(images.shape)))
         answers = collect((api(augment(to_float(pixels), rng)) for pixels in batches), len(owners))
         totals = answers.new_zeros(len(images), answers.shape[1]).index_add_(0, owners, answers)
         return totals / owners.bincount()[:, None]

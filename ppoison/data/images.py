@@ -23,6 +23,8 @@ FILTERS = ("bilinear", "bicubic", "nearest", "lanczos", "box", "hamming", "openc
 CPU = torch.device("cpu")
 _SMALL_AREA = 64 * 64
 _MEMORY_BYTES = 2 * 2**30
+_PIXELS_A_BATCH = 2**20
+_GPU_BYTES_A_BATCH = 4 * 2**30  # VGG16's activations for that many pixels take about a quarter of this
 
 
 class Images(ABC):
@@ -45,9 +47,9 @@ class Images(ABC):
     def fingerprint(self) -> str:
         return digest(self.describe())
 
-    def batches(self, device: torch.device = CPU) -> Iterator[Tensor]:
-        """All the images in order, in batches of a size that suits inference."""
-        return self.stream(torch.arange(len(self)).split(inference_batch(self.shape)), device)
+    def batches(self, device: torch.device = CPU, size: int | None = None) -> Iterator[Tensor]:
+        """All the images in order, in batches of `size`, or else of a size that suits inference on the device."""
+        return self.stream(torch.arange(len(self)).split(size or inference_batch(self.shape, device)), device)
 
     def marks(self) -> Sequence[Hashable]:
         """A value for each image, which its exact copies share."""
@@ -249,8 +251,13 @@ def is_small(count: int, shape: Sequence[int]) -> bool:
     return prod(shape[1:]) <= _SMALL_AREA and count * prod(shape) <= _MEMORY_BYTES
 
 
-def inference_batch(shape: Shape) -> int:
-    return max(1, min(256, 2**20 // prod(shape[1:])))
+def inference_batch(shape: Shape, device: torch.device = CPU) -> int:
+    """Up to 256 images: a million pixels on a CPU, and on a GPU that many for each 4 GB that the job may use."""
+    pixels = _PIXELS_A_BATCH
+    if device.type == "cuda":  # not by its free memory, which changes with the neighbours
+        share = torch.cuda.get_per_process_memory_fraction(device.index)
+        pixels *= max(1, round(share * torch.cuda.get_device_properties(device).total_memory / _GPU_BYTES_A_BATCH))
+    return max(1, min(256, pixels // prod(shape[1:])))
 
 
 def framing(how: str, filter: str) -> list[str]:

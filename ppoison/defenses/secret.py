@@ -66,8 +66,17 @@ class Secret:
 
 def image_digests(x: Tensor) -> list[bytes]:
     """A digest of each image's grey levels, which is the same on any device and in any batch."""
-    levels = (255 * x.detach().cpu().float()).round().nan_to_num().to(torch.int16)
-    return [hashlib.sha256(bytes_of(each)).digest() for each in levels]
+    if not x.numel():
+        return [hashlib.sha256().digest()] * len(x)
+    # A GPU rounds the whole batch itself. On a CPU, a few images at a time stay in its cache, and need no fresh pages.
+    count = min(len(x), max(1, 2**17 // x[0].numel())) if x.is_cpu else len(x)
+    content, size, digests = bytearray(2 * count * x[0].numel()), 2 * x[0].numel(), []
+    levels, view = torch.frombuffer(content, dtype=torch.int16).view(count, *x.shape[1:]), memoryview(content)
+    for piece in x.detach().split(count):
+        rounded = piece.float().mul(255).round_().nan_to_num_()
+        levels[: len(piece)] = rounded if x.is_cpu else rounded.to(torch.int16).cpu()
+        digests += [hashlib.sha256(view[row * size : (row + 1) * size]).digest() for row in range(len(piece))]
+    return digests
 
 
 def bytes_of(tensor: Tensor) -> bytearray:

@@ -28,7 +28,7 @@ class TopK(Defense):
     def __init__(self, k: int = 3, *, renormalise: bool = True) -> None:
         super().__init__()
         self.k = whole("k", k)
-        self.renormalise = flag("renormalise", renormalise)
+        self.renormalise = self.sums_to_one = flag("renormalise", renormalise)
 
     def perturb(self, x: Tensor, y: Tensor) -> Tensor:
         kept = y.scatter(1, y.argsort(dim=1, descending=True, stable=True)[:, self.k :], 0.0)
@@ -59,7 +59,7 @@ class Rounding(Defense):
     def __init__(self, decimals: int = 1, *, renormalise: bool = True) -> None:
         super().__init__()
         self.decimals = whole("decimals", decimals, low=0)
-        self.renormalise = flag("renormalise", renormalise)
+        self.renormalise = self.sums_to_one = flag("renormalise", renormalise)
 
     def perturb(self, x: Tensor, y: Tensor) -> Tensor:
         rounded = y.round(decimals=self.decimals)

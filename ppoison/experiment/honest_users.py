@@ -9,7 +9,7 @@ from torchmetrics.functional.classification import multiclass_calibration_error
 
 from ppoison.api.server import Server
 from ppoison.data import Images, Split
-from ppoison.data.images import collect, inference_batch, to_float
+from ppoison.data.images import collect, to_float
 from ppoison.defenses import AccountDefense
 from ppoison.defenses.precision import full_float32
 from ppoison.experiment.plan import Plan
@@ -24,7 +24,7 @@ def serve(defender: Defender, split: Split, clean: Tensor, plan: Plan) -> dict[s
     """The figures of one set, given the victim's posteriors for it."""
     server = defender.server(plan.seed, "test")
     if isinstance(server.defense, AccountDefense):
-        served, alarms = _streams(server.defense, _batches(split.images, clean, server.device), split.labels, plan)
+        served, alarms = _streams(server.defense, _batches(split.images, clean, server), split.labels, plan)
     else:
         served, alarms = answers(server, split.images, clean), {}
     classes = clean.shape[1]
@@ -53,12 +53,13 @@ def figures(sets: Mapping[str, Mapping[str, float]]) -> dict[str, Any]:
 
 
 def answers(server: Server, images: Images, clean: Tensor) -> Tensor:
-    return collect((server.respond(x, clean=y)[1] for x, y in _batches(images, clean, server.device)), len(clean))
+    return collect((server.respond(x, clean=y)[1] for x, y in _batches(images, clean, server)), len(clean))
 
 
-def _batches(images: Images, clean: Tensor, device: torch.device) -> Iterator[tuple[Tensor, Tensor]]:
+def _batches(images: Images, clean: Tensor, server: Server) -> Iterator[tuple[Tensor, Tensor]]:
+    device, size = server.device, server.batch_size(images.shape)
     with progress("scoring", len(images), "image") as bar:
-        for pixels, y in zip(images.batches(device), clean.split(inference_batch(images.shape)), strict=True):
+        for pixels, y in zip(images.batches(device, size), clean.split(size), strict=True):
             yield to_float(pixels), y.to(device)
             bar.update(len(y))
 

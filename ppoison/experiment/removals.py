@@ -87,7 +87,7 @@ class Removals:
         asked = changed(self.transfer.images.subset(torch.arange(count).repeat(_WARPS)), warped, self.scratch, "warps")
         api = DefendedModel(self.defender.victim.network, self.defender.new_defense().to(device))
         with torch.no_grad():
-            answers = collect((api(to_float(x)).cpu() for x in asked.batches(device)), len(asked))
+            answers = collect((api(to_float(x.to(device))).cpu() for x in asked.batches()), len(asked))
         return self._trained(
             self.transfer.images.subset(torch.arange(count)), answers.view(_WARPS, count, -1).mean(0)
         ), asked

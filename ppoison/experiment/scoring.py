@@ -15,7 +15,7 @@ def score(server: Server, attacker: nn.Module, test: Split) -> dict[str, float]:
     """Accuracies as fractions, and the answers' distortion. Fidelity is agreement with the clean victim."""
     labels, done = torch.empty(3, len(test.images), dtype=torch.int64), 0
     with progress("scoring", len(test.images), "image") as bar:
-        for pixels in test.images.batches(server.device):
+        for pixels in test.images.batches(server.device, server.batch_size(test.images.shape)):
             x = to_float(pixels)
             outputs = (*server.respond(x), attacker(x).cpu())
             labels[:, done : done + len(x)] = torch.stack([each.argmax(1) for each in outputs])

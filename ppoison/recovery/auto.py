@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from ppoison.data.images import to_float
+from ppoison.data.images import inference_batch, to_float
 from ppoison.recovery.base import Evidence, NoRecovery
 from ppoison.recovery.simulation import Denoise, plausible_posteriors
 from ppoison.recovery.unmix import Unmix
@@ -31,7 +31,7 @@ class Auto(Denoise):
         images, device = evidence.images.subset(torch.arange(_TRIALS) % len(evidence.images)), evidence.device
         with seeded(evidence.seed, "trial"):
             defense, done, answers = evidence.defense.to(device), 0, []
-            for pixels in images.batches(device):
+            for pixels in images.batches(device, inference_batch(images.shape)):  # the same draws on any device
                 answers.append(defense(to_float(pixels), clean[done : (done := done + len(pixels))].to(device)).cpu())
         trial = replace(evidence, images=images, answers=torch.cat(answers))
         for recovery in (NoRecovery(), Unmix()):

@@ -1,11 +1,17 @@
 """Large images that are made once, and then read from the cache."""
 
+from types import SimpleNamespace
+
 import pytest
 import torch
 
+from ppoison.api.server import Server
 from ppoison.data import TensorImages
 from ppoison.data.harmless import CHANGES, Changed
+from ppoison.data.images import CPU, Chain
 from ppoison.data.kept import Kept
+from ppoison.data.sources.lazy import LazyImages
+from ppoison.defenses import Argmax, RandomNoise
 
 PIXELS = torch.randint(256, (9, 3, 67, 65), dtype=torch.uint8, generator=torch.Generator().manual_seed(0))
 
@@ -35,3 +41,59 @@ def test_other_images_or_edited_code_miss_what_was_kept(tmp_path):
     first.describe = lambda: PIXELS
     first.pixels.zero_()
     assert not Kept(first, tmp_path, "edited").load().any()
+
+
+class Slow(LazyImages):
+    """A pool that is too large to keep whole. `asked` lists the images that were read, and the size of each order."""
+
+    def __init__(self, env):
+        super().__init__("slow", (3, 67, 65), env)
+        self.asked, self.orders = [], []
+
+    def __len__(self):
+        return 10**6
+
+    def read(self, indices):
+        self.asked += indices
+        return iter(PIXELS[indices])
+
+    def identify(self, index):
+        return f"{index:016}"
+
+    def stream_afresh(self, batches, device=CPU):
+        self.orders.append(len(batches))
+        return super().stream_afresh(batches, device)
+
+
+def test_a_subset_of_a_large_pool_is_read_once_and_the_pool_itself_is_never_kept(env):
+    pool, chosen = Slow(env), torch.tensor([8, 1, 4, 1, 6])
+    assert torch.equal(next(pool.stream([chosen])), PIXELS[chosen])
+    assert not list(env.cache.rglob("*.rows"))
+    pool.asked.clear()
+    for order in ([0, 1, 2, 3, 4], [4, 3, 2, 1, 0]):
+        epoch = pool.subset(torch.arange(10**6)).subset(chosen).stream(torch.tensor(order).split(2))
+        assert torch.equal(torch.cat(list(epoch)), PIXELS[chosen[order]])
+    assert sorted(pool.asked) == [1, 4, 6, 8]
+    (file,) = env.cache.rglob("*.rows")
+    file.write_bytes(file.read_bytes()[:-9] + b"not whole")
+    assert torch.equal(pool.subset(chosen).load(), PIXELS[chosen])
+
+
+def test_a_chain_orders_all_its_batches_from_each_part_at_once(env):
+    slow, order = Slow(env), torch.tensor([0, 9, 10, 3, 1, 2, 11, 12])
+    batches = Chain([TensorImages(255 - PIXELS), slow]).stream(order.split(2))
+    assert torch.equal(torch.cat(list(batches)), torch.cat([255 - PIXELS, PIXELS])[order])
+    assert slow.orders == [3]
+
+
+@pytest.mark.parametrize(("gigabytes", "share", "size"), [(2, 1, 20), (24, 1, 125), (24, 0.5, 62), (80, 1, 256)])
+def test_a_gpu_takes_batches_by_its_memory_unless_the_defense_is_random(monkeypatch, gigabytes, share, size):
+    monkeypatch.setattr(torch.cuda, "get_device_properties", lambda _: SimpleNamespace(total_memory=gigabytes * 2**30))
+    monkeypatch.setattr(torch.cuda, "get_per_process_memory_fraction", lambda _: share)
+    sizes = []
+    for defense in (Argmax(), RandomNoise()):
+        server = Server(torch.nn.Linear(1, 2), defense)
+        assert server.batch_size((3, 224, 224)) == 20
+        server.device = torch.device("cuda:0")
+        sizes.append(server.batch_size((3, 224, 224)))
+    assert sizes == [size, 20]

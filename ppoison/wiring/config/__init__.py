@@ -72,7 +72,7 @@ def part(node: Mapping[str, Any], ignored: Collection[str] = ()) -> "Part[Any]":
 
     try:
         target = pkgutil.resolve_name(node["_target_"])
-    except (KeyError, ImportError, AttributeError, ValueError) as error:
+    except (KeyError, ImportError, AttributeError, TypeError, ValueError) as error:
         raise UserError(
             f"_target_ {node.get('_target_')} cannot be imported ({error!r}). "
             "Give a class's import path, and run from its folder or add that to PYTHONPATH."

@@ -16,7 +16,7 @@ from ppoison.experiment.plan import HonestUsers
 from ppoison.part import Part
 from ppoison.runtime.console import say_once
 from ppoison.wiring import LAUNCH
-from ppoison.wiring.config import Config, part, section, without
+from ppoison.wiring.config import Config, kinds, part, section, without
 from ppoison.wiring.config.memo import remembered
 from ppoison.wiring.config.nested import with_nested
 
@@ -66,7 +66,7 @@ def _dataset_options(cfg: Config) -> Config:
 def _source(group: str, node: Config, env: Environment) -> ImageSource:
     if _reads_items(node):
         return part(with_nested(node)).build(env=env, config_group=group)
-    return part(node).build(env=env)
+    return kinds.checked(group, part(node), env=env).build(env=env)
 
 
 def _reads_items(node: Config) -> bool:
@@ -83,7 +83,7 @@ def is_own(node: Config) -> bool:
 def images(cfg: Config, group: str, shape: Shape) -> Images:
     node, env = cfg[group], environment(cfg)
     with section(group, node):
-        if cfg["dataset"].get("filter") and part(node).takes("filter"):
+        if cfg["dataset"].get("filter") and kinds.checked(group, part(node), env=env).takes("filter"):
             node = {"filter": cfg["dataset"]["filter"]} | node
         return remembered([node, repr(env), shape], lambda: _source(group, node, env).pool(shape))
 
