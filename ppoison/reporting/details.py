@@ -59,10 +59,10 @@ class Details:
         return list(dict.fromkeys(found))
 
     def curve(self, jobs: Sequence[str], stage: str, figure: str) -> Curve:
-        """A figure's mean over these jobs, at the epochs where all of them have it."""
-        curves = [self._of(job)["curves"].get(stage, {}).get(figure, {}) for job in jobs]
+        """A figure's mean over those of the jobs that have it, at the epochs that they share."""
+        curves = [curve for job in jobs if (curve := self._of(job)["curves"].get(stage, {}).get(figure))]
         shared = [epoch for epoch in (curves[0] if curves else ()) if all(epoch in curve for curve in curves)]
-        return {epoch: fmean(curve[epoch] for curve in curves) for epoch in shared}
+        return {epoch: round(fmean(curve[epoch] for curve in curves), 9) for epoch in shared}
 
     def answers(self, panel: Panel) -> Answers | None:
         """The queries that most of the panel's settings were asked, with the victim's posteriors and their answers."""

@@ -13,7 +13,8 @@ from ppoison.reporting.canvas import PANEL_POINTS
 _FONT = 7
 _LETTER, _LINE = 0.62 * _FONT, 1.2 * _FONT  # in points, about
 _DIRECTIONS = ((1, -1), (1, 1), (-1, -1), (-1, 1), (0, -1), (0, 1), (1, 0), (-1, 0))
-_DISTANCES = (4, 12, 22, 34)  # in points. Beyond the first, a thin line leads to the label.
+_MARKER = 5  # points around a marker's centre that a label leaves free
+_DISTANCES = (6, 14, 24, 36)  # in points. Beyond the first, a thin line leads to the label.
 
 
 @dataclass(frozen=True)
@@ -32,7 +33,8 @@ def place(axes: Axes, labels: Sequence[Label]) -> None:
         return axes.transLimits.transform(np.reshape(data, (-1, 2))) * size
 
     paths = [in_points(line.get_xydata()) for line in axes.lines]
-    ink = np.concatenate([*paths, *(np.linspace(path[:-1], path[1:], 40).reshape(-1, 2) for path in paths)])
+    markers = np.concatenate(paths)
+    lines = np.concatenate([np.linspace(path[:-1], path[1:], 40).reshape(-1, 2) for path in paths])
     taken = np.empty((0, 2, 2))  # each label's lower left and upper right corner
     places = np.array([(distance, *direction) for distance in _DISTANCES for direction in _DIRECTIONS])
     for label in labels:
@@ -42,8 +44,9 @@ def place(axes: Axes, labels: Sequence[Label]) -> None:
         low, high = (point + offsets - half)[:, None], (point + offsets + half)[:, None]
         outside = ((low < 0) | (high > size)).any((1, 2))
         on_labels = ((low < taken[:, 1]) & (high > taken[:, 0])).all(2).sum(1)
-        on_lines = ((low - 1 < ink) & (ink < high + 1)).all(2).any(1)
-        best = int(np.argmin(100 * outside + 100 * on_labels + 15 * on_lines + places[:, 0]))
+        on_markers = ((low - _MARKER < markers) & (markers < high + _MARKER)).all(2).any(1)
+        on_lines = ((low - 1 < lines) & (lines < high + 1)).all(2).any(1)
+        best = int(np.argmin(100 * (outside + on_labels) + 30 * on_markers + 15 * on_lines + places[:, 0]))
         taken = np.concatenate([taken, [[low[best, 0], high[best, 0]]]])
         style: dict[str, Any] = {"color": label.colour, "fontsize": _FONT, "ha": "center", "va": "center"}
         axes.annotate(label.text, (label.x, label.y), tuple(offsets[best]), textcoords="offset points", **style)

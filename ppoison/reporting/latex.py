@@ -7,9 +7,10 @@ from pathlib import Path
 from ppoison.reporting.tables import Table, printable
 from ppoison.store.files import atomic
 
-_ROWS = 36  # in one float, which cannot run over a page
+_LINES = 40  # of rows in one float, which cannot run over a page
 _LONGEST = 300  # characters of a cell or a caption; TeX has a limit on the size of a box
 _WRAPPED = 45  # characters of a column's widest cell, beyond which its lines are broken
+_LINE = 36  # characters of such a line, at least
 _GREEK = "alpha beta gamma delta varepsilon zeta eta theta iota kappa lambda mu nu xi"
 _SYMBOLS = {
     **{letter: rf"\{letter}" for letter in "#$%&_{}"},
@@ -43,18 +44,18 @@ def source(table: Table) -> str:
     """A `table` environment with the title as its caption, or several for a long table."""
     columns = "".join(_column(cells) for cells in zip(table.columns, *table.rows, strict=True))
     lines = []
-    for start in range(0, len(table.rows), _ROWS):
+    for page, rows in enumerate(_pages(table.rows)):
         lines += [
             r"\begin{table}[htbp]",
             *_FALLBACKS,
             r"\centering\footnotesize\setlength{\tabcolsep}{4pt}",
-            rf"\caption{{{escaped(table.title)}{' (continued)' if start else ''}}}\smallskip",
+            rf"\caption{{{escaped(table.title)}{' (continued)' if page else ''}}}\smallskip",
             r"\resizebox{\ifdim\width>\linewidth\linewidth\else\width\fi}{!}{%",
             rf"\begin{{tabular}}{{{columns}}}",
             r"\toprule",
             _row(table.columns),
             r"\midrule",
-            *map(_row, table.rows[start : start + _ROWS]),
+            *map(_row, rows),
             r"\bottomrule",
             r"\end{tabular}}",
             *(rf"\par\smallskip{{\raggedright {escaped(note)}\par}}" for note in table.notes),
@@ -67,6 +68,19 @@ def escaped(text: str) -> str:
     """Text that TeX sets as it is, in ASCII. A letter that its usual fonts lack becomes a number, as in [U+732B]."""
     text = unicodedata.normalize("NFC", printable(text))
     return "".join(map(_letter, text if len(text) <= _LONGEST else text[: _LONGEST - 1] + "…"))
+
+
+def _pages(rows: Sequence[Sequence[str]]) -> list[list[Sequence[str]]]:
+    pages: list[list[Sequence[str]]] = []
+    room = 0
+    for row in rows:
+        height = 1 + min(_LONGEST, max(map(len, row))) // _LINE
+        if height > room:
+            pages.append([])
+            room = _LINES
+        pages[-1].append(row)
+        room -= height
+    return pages
 
 
 def _letter(letter: str) -> str:

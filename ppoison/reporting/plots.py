@@ -156,10 +156,10 @@ def _learning_panels(panels: Sequence[Panel], details: Details) -> list[Learning
             setting.name if thief == panel.naive else f"{setting.name}, {thief}": setting.points[thief].jobs
             for setting, thief in entries
         }
-        of_victims = {
-            f"victim of {setting.name}" if setting.retrains else f"victim{setting.victim}": setting.points[thief].jobs
-            for setting, thief in entries
-        }
+        of_victims: dict[str, Sequence[str]] = {}
+        for setting, thief in entries:
+            label = f"victim of {setting.name}" if setting.retrains else f"victim{setting.victim}"
+            of_victims[label] = [*of_victims.get(label, ()), *setting.points[thief].jobs]
         copies += _learning_panel(f"The copy: {panel.title}", "attacker", of_copies, details)
         for found in _learning_panel(f"The victim: {panel.title}", "victim", of_victims, details):
             if not any(found[2] == earlier[2] for earlier in victims):
