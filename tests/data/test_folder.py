@@ -14,7 +14,7 @@ from PIL import Image
 
 from ppoison.data import Folder
 from ppoison.data.sources import scan
-from ppoison.data.sources.decode import decode
+from ppoison.data.sources.decode import decode, examine
 from ppoison.data.sources.file_images import FileImages
 from ppoison.errors import UserError
 
@@ -200,7 +200,7 @@ def test_workers_stream_the_same_pixels(tmp_path, env):
 
 def test_a_file_is_decoded_once_and_a_launch_walks_once(tmp_path, env, monkeypatch):
     root, decoded = populate(tmp_path / "many"), []
-    monkeypatch.setattr(scan, "decode", lambda path, limit: decoded.append(path.name) or decode(path, limit))
+    monkeypatch.setattr(scan, "examine", lambda path, *more: decoded.append(path.name) or examine(path, *more))
     scan.scan(root, env)
     write(root / "train/cat/new.png", Image.new("L", (4, 4)))
     first = scan.scan(root, dataclasses.replace(env, launch="sweep"))

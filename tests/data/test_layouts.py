@@ -146,11 +146,11 @@ def test_pixels_that_would_read_as_black_are_refused_until_white_is_given(tmp_pa
     twelve_bits = bars.save_images(tmp_path / "deep", lambda n, k: f"c{k}/{n}.png", lambda x: x.astype(np.uint16) * 16)
     for make, white in [
         (lambda **o: Npz(path="masks.npz", env=env, **o).dataset, 1),
-        (lambda **o: read(twelve_bits, env, **o), 16),
+        (lambda **o: read(twelve_bits, env, **o), 4095),
     ]:
         with pytest.raises(UserError, match=f"nearly black.*white={white} "):
             make()
-        assert make(white=white).test.images.load().max() == 255
+        assert make(white=white).test.images.load().max() >= 254
 
 
 def test_copies_of_test_images_in_the_training_split_are_counted(project):

@@ -11,7 +11,9 @@ import numpy as np
 import torch
 
 from ppoison.data.images import Images, TensorImages
+from ppoison.data.sources import pixel_checks
 from ppoison.data.sources.base import Dataset, ImageSource, Split, encode, with_validation, without_training
+from ppoison.data.sources.decode import is_measurement
 from ppoison.data.sources.user import UserSource
 from ppoison.errors import UserError, some
 from ppoison.runtime.console import say_once
@@ -42,11 +44,11 @@ class Npz(UserSource):
     """
 
     def read_unlabelled(self) -> Images:
-        file = _File(self.location)
+        file = _File(self.location, self.white, self.alpha)
         return file.images(file.first(_TRAIN | _TEST))
 
     def read(self) -> Dataset:
-        file = _File(self.location)
+        file = _File(self.location, self.white, self.alpha)
         key = file.first(_TRAIN | _TEST)
         images = file.images(key)
         labels = file.labels((_TRAIN | _TEST)[key], len(images))
@@ -78,9 +80,17 @@ class MNISTSample(ImageSource):
         return Npz(path=str(Path(__file__).with_name("mnist_sample.npz"))).read()
 
 
+class _Scaled(TensorImages):
+    """Images that were scaled from `white`, in their array's own units."""
+
+    def __init__(self, pixels: torch.Tensor, white: float) -> None:
+        super().__init__(pixels)
+        self.white = white
+
+
 class _File:
-    def __init__(self, path: Path) -> None:
-        self.path = path
+    def __init__(self, path: Path, white: float | None = None, alpha: str | None = None) -> None:
+        self.path, self.white, self.alpha = path, white, alpha
         if not zipfile.is_zipfile(path):
             raise UserError(
                 f"{path} is not an .npz file, or is cut short. Write it with "
@@ -136,25 +146,38 @@ class _File:
         if len(axes) != 1 or not x.size or x.dtype.kind not in "buif":
             raise self.error(
                 key,
-                f"is {x.dtype} of {x.shape}. Give numbers as N×H×W, N×H×W×C or N×C×H×W, with C = 1, 3 or 4.",
+                f"is {x.dtype} of {x.shape}. Give numbers as N×H×W, N×H×W×C or N×C×H×W, with C = 1, 3 or 4. "
+                "To choose among more bands, use dataset=torch.",
             )
-        low, high, scale = x.min(), x.max(), 255 if x.dtype.kind in "bf" else 1
-        if not (low >= -_SLACK and high <= 255 / scale + _SLACK):
+        low, high, scale = float(x.min()), float(x.max()), 255.0 if x.dtype.kind in "bf" else 1
+        eight_bits = x.dtype.kind != "f" and low >= 0 and high <= 255
+        on_255 = x.dtype.kind == "f" and pixel_checks.is_share_of_255(self.white or 0, high, floats=True)
+        if white := None if eight_bits or on_255 or not np.isfinite(high - low) else self.white:
+            pixel_checks.check_range(f"{self.path}: {self.names[key]}", float(low), float(high), white)
+            scale = 255 / white
+        elif not (low >= -_SLACK and high <= 255 / scale + _SLACK):
             raise self.error(
                 key,
                 f"holds {x.dtype} from {low:g} to {high:g}, an unknown range. Give uint8, or floats in [0, 1], "
-                "without normalisation: that is set by victim.mean and victim.std.",
+                "without normalisation: that is set by victim.mean and victim.std. Or say which value is white, as in "
+                f"white={pixel_checks.usual_white(high):g}.",
             )
         if scale == 255 and 0 < high < 0.5 / 255:
             raise self.error(key, f"ends at {high:g}, so it would be black. Give uint8, or floats with 1 for white.")
         x = np.moveaxis(x, axes[0], 1)
+        if x.shape[1] == 4 and self.alpha is None and is_measurement(x[:256, 3] * float(scale)):
+            say_once(
+                f"Warning: the fourth band in {self.path} is taken for transparency, but looks like a measurement. "
+                "Set alpha=drop for the dataset or the queries to leave it out, or alpha=white if it is transparency."
+            )
+        x = x[:, :3] if self.alpha == "drop" else x
         pixels = np.empty((len(x), min(x.shape[1], 3), *x.shape[2:]), np.uint8)
         for start in range(0, len(x), 256):  # in pieces, so that the floats are never all in memory
             piece = x[start : start + 256].astype(np.float32) * scale
             if x.shape[1] == 4:
                 piece = 255 - (255 - piece[:, :3]) * piece[:, 3:] / 255  # over white, as for files
             pixels[start : start + 256] = piece.round().clip(0, 255)
-        return TensorImages(torch.from_numpy(pixels))
+        return _Scaled(torch.from_numpy(pixels), white) if white else TensorImages(torch.from_numpy(pixels))
 
     def labels(self, key: str, count: int) -> list[Any]:
         y = self.array(key)

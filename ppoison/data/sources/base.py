@@ -14,7 +14,7 @@ from torch import Tensor
 from ppoison.data import library_resizing
 from ppoison.data.batches import TrainingData
 from ppoison.data.images import FILTERS, FITS, Images, Shape, TensorImages, collect, framing, to_float
-from ppoison.data.sources import class_order
+from ppoison.data.sources import class_order, leaks
 from ppoison.errors import UserError, number, one_of, some, whole
 from ppoison.runtime.console import say_once
 from ppoison.runtime.memory import require_memory
@@ -50,11 +50,13 @@ class Split:
     Attributes:
         images: They are the same whenever they are read.
         augmented: The same images under the source's own random augmentation, of which `redrawn` gives a new draw.
+        groups: A number for each image. Those that share one, as a patient's do, stay on one side of any split.
     """
 
     images: Images
     labels: Tensor
     augmented: Images | None = None
+    groups: Tensor | None = None
 
     @property
     def training_images(self) -> Images:
@@ -63,7 +65,8 @@ class Split:
 
     def subset(self, indices: Tensor) -> "Split":
         augmented = None if self.augmented is None else self.augmented.subset(indices)
-        return Split(self.images.subset(indices), self.labels[indices], augmented)
+        groups = None if self.groups is None else self.groups[indices]
+        return Split(self.images.subset(indices), self.labels[indices], augmented, groups)
 
     @cached_property
     def fingerprint(self) -> str:
@@ -144,6 +147,7 @@ class ImageSource(LightningDataModule):
         """The labelled data, downloaded if need be, checked, and brought to one shape."""
         self.prepare_data()
         data = self.read()
+        self.review(data)
         data = data if self.classes is None else in_order(data, self.classes)
         _check(data)
         channels, *sides = (data.train if len(data.train.labels) else data.test).images.shape
@@ -153,7 +157,7 @@ class ImageSource(LightningDataModule):
 
         def fitted(split: Split, limit: int | None) -> Split:
             augmented = None if split.augmented is None else self.fitted(split.augmented, shape)
-            split = Split(self.fitted(split.images, shape), split.labels.long(), augmented)
+            split = Split(self.fitted(split.images, shape), split.labels.long(), augmented, split.groups)
             return split.subset(split.images.sample(limit, "limit").indices) if limit else split
 
         train, test = fitted(data.train, self.train_limit), fitted(data.test, self.test_limit)
@@ -163,7 +167,14 @@ class ImageSource(LightningDataModule):
             if data.val:
                 say_once("dataset.val_share is set, so the data's own validation split is not used.")
             train, val = self.hold_out_validation(train, data.classes, self.val_share)
-        return Dataset(train, test, data.classes, self, val)
+        self.announce(data := Dataset(train, test, data.classes, self, val))
+        return data
+
+    def review(self, data: Dataset) -> None:
+        """Warn of what looks amiss in the classes or the splits that `read` gave."""
+
+    def announce(self, data: Dataset) -> None:
+        """Tell the user what the finished dataset holds."""
 
     def hold_out_validation(self, train: Split, classes: Sequence[str], share: float) -> tuple[Split, Split]:
         """The training images that are left, and `share` of each class that has two images or more."""
@@ -268,9 +279,10 @@ def stratify(
 ) -> Dataset:
     """Hold out `share` of each class for testing: at least one image, never all, and up to `most`.
 
-    Unless `strict`, a class that is too small to split stays whole in training.
+    Copies of an image stay on one side, and so does each of the split's groups. Unless `strict`, a class that is too
+    small to split stays whole in training.
     """
-    held = torch.zeros(len(everything.labels), dtype=torch.bool)
+    drawn = {}
     for label, name in enumerate(classes):
         members = (everything.labels == label).nonzero()[:, 0]
         if len(members) < 2:
@@ -281,7 +293,8 @@ def stratify(
                 "For a victim that you bring, dataset.test_share=1 tests on all."
             )
         count = min(max(1, round(share * len(members))), len(members) - 1, most or len(members))
-        held[members[torch.randperm(len(members), generator=generator(seed, "split", label))[:count]]] = True
+        drawn[label] = members[torch.randperm(len(members), generator=generator(seed, "split", label))], count
+    held = leaks.held_out(everything.labels, drawn, everything.images.marks(), everything.groups, classes)
     return Dataset(everything.subset((~held).nonzero()[:, 0]), everything.subset(held.nonzero()[:, 0]), classes)
 
 

@@ -2,12 +2,12 @@
 
 import hashlib
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 from torch import Tensor
 
 from ppoison.data.sources.base import Environment, Split, encode
-from ppoison.data.sources.decode import decode
 from ppoison.data.sources.lazy import LazyImages
 from ppoison.data.sources.scan import Index
 from ppoison.errors import UserError
@@ -21,7 +21,7 @@ class FileImages(LazyImages):
     """
 
     def __init__(self, index: Index, names: Iterable[str], env: Environment) -> None:
-        self.root = index.root
+        self.root, self.white, self._examine = index.root, index.white, replace(index, digests={}, others=[]).examine
         self.names = sorted(names, key=lambda name: (index.digests[name], name))
         self.digests = [index.digests[name] for name in self.names]
         super().__init__(hashlib.sha256("".join(self.digests).encode()).hexdigest(), (3, 224, 224), env)
@@ -32,7 +32,7 @@ class FileImages(LazyImages):
         return len(self.names)
 
     def read(self, indices: list[int]) -> Iterator[Tensor]:
-        return (decode(self.root / self.names[index], self.env.max_pixels) for index in indices)
+        return (self._examine(self.names[index], self.env.max_pixels)[0] for index in indices)
 
     def identify(self, index: int) -> str:
         return self.digests[index]

@@ -6,10 +6,11 @@ from pathlib import Path
 
 import torch
 
-from ppoison.data.images import Brightened, Chain, Images, Shape, TensorImages
-from ppoison.data.sources import class_order
+from ppoison.data.images import Brightened, Chain, Images, Shape, Subset, TensorImages
+from ppoison.data.sources import class_order, summary
 from ppoison.data.sources.base import Dataset, ImageSource, Split, stratify, without_training
-from ppoison.errors import UserError, number, some, whole
+from ppoison.data.sources.decode import ALPHAS
+from ppoison.errors import UserError, number, one_of, some, whole
 from ppoison.runtime.console import say_once
 
 _LOOKED_AT = 48
@@ -42,6 +43,13 @@ class OwnData(ImageSource):
             return super().fitted(Brightened(images, white), shape)
         return Brightened(super().fitted(images, shape), white)
 
+    def review(self, data: Dataset) -> None:
+        summary.check_classes(self.origin, data.classes, len(data.train.labels) + len(data.test.labels))
+        summary.check_copies(self.origin, data)
+
+    def announce(self, data: Dataset) -> None:
+        summary.announce(self.origin, data)
+
     def inspect(self, images: Images, shape: Shape | None) -> None:
         looks = [(int(each.max()), each.shape[2] / each.shape[1]) for each in images.originals(_LOOKED_AT)]
         if self.white is None and 0 < (brightest := max(value for value, _ in looks)) <= _BLACK:
@@ -71,9 +79,31 @@ class OwnData(ImageSource):
 
 @dataclass(kw_only=True, eq=False)
 class UserSource(OwnData):
-    """Data at `path`, which is looked for in the working folder and then in the data folder."""
+    """Data at `path`, which is looked for in the working folder and then in the data folder.
+
+    Attributes:
+        white: For data of more than 8 bits it is in the data's own units, such as 4095, and applies before rounding.
+        alpha: What becomes of a fourth band: "white" shows through it, or "drop" leaves it out. None is the first,
+            unless the band does not look like transparency.
+    """
 
     path: str | Path
+    alpha: str | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        one_of("alpha", self.alpha, (*ALPHAS, None))
+        self.white = self.white and number("white", self.white, above=True)
+
+    def fitted(self, images: Images, shape: Shape) -> Images:
+        whole_set = images
+        while isinstance(whole_set, Subset):
+            whole_set = whole_set.parent
+        if not getattr(whole_set, "white", None):  # or else it was applied as the images were read
+            if (self.white or 0) <= 255:
+                return super().fitted(images, shape)
+            say_once(f"white={self.white:g} does not apply to those images of {self.origin} that have only 8 bits.")
+        return ImageSource.fitted(self, images, shape)
 
     @property
     def origin(self) -> str:

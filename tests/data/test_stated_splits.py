@@ -1,0 +1,205 @@
+"""What a folder's tables state is followed, what is not read is named, and a split of our own does not leak."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from PIL import Image
+
+from ppoison.data import Folder, Npz
+from ppoison.data.sources import label_tables
+from ppoison.errors import UserError
+from ppoison.store.hashing import generator
+
+COUNT = 30
+PIXELS = np.random.default_rng(0).integers(0, 256, (COUNT, 6, 6), np.uint8)
+PIXELS[:, 0, 0] = range(COUNT)  # so that an image tells its number
+KINDS = ["cat", "dog", "owl"]
+
+
+def save(place, pixels=PIXELS):
+    for number, image in enumerate(pixels):
+        if name := place(number, KINDS[number % 3]):
+            (path := Path("mine", name)).parent.mkdir(parents=True, exist_ok=True)
+            Image.fromarray(image).save(path)
+
+
+def table(name, header, line, numbers=range(COUNT)):
+    Path("mine", name).write_text("\n".join([header, *(line(number, KINDS[number % 3]) for number in numbers)]))
+
+
+def load(env, **options):
+    return Folder(path="mine", size=6, channels=1, env=env, **options).dataset
+
+
+def numbers(split, classes=KINDS):
+    """The split's images, each of which must have its own label."""
+    found = split.images.load()[:, 0, 0, 0].tolist()
+    assert [classes[label] for label in split.labels] == [KINDS[number % 3] for number in found]
+    return sorted(found)
+
+
+def flat(number, kind):
+    return f"{number}.png"
+
+
+def by_class(number, kind):
+    return f"{kind}/{number}.png"
+
+
+def side(number):
+    return "train" if number < 18 else "val" if number < 24 else "test"
+
+
+@pytest.mark.parametrize("place", [flat, by_class])
+@pytest.mark.parametrize("form", ["column", "lists"])
+def test_a_stated_split_is_followed(env, capsys, place, form):
+    save(place)
+    if form == "column":
+        table("listing.csv", "name,kind,part", lambda n, kind: f"{n}.png,{kind},{side(n).title()}")
+    else:
+        line = (lambda n, kind: f"{n}.png {kind}") if place is flat else (lambda n, kind: f"{kind}/{n}")
+        for name, chosen in {"trainval": range(24), "val": range(18, 24), "test": range(24, 30)}.items():
+            table(f"{name}.txt", "", line, chosen)
+    data = load(env)
+    assert [numbers(split) for split in (data.train, data.val, data.test)] == [
+        [number for number in range(COUNT) if side(number) == name] for name in ("train", "val", "test")
+    ]
+    said = capsys.readouterr().err
+    assert "18 training, 6 validation, 6 test images, in 3 classes: cat, dog, owl" in said
+    assert "not used" not in said
+    assert len(load(env, test_share=1).test.labels) == COUNT
+
+
+def test_a_column_of_flags_is_a_split(env):
+    save(flat)
+    table("labels.csv", "file,label,is_valid", lambda n, kind: f"{n}.png,{kind},{n >= 21}")
+    assert numbers(load(env).test) == list(range(21, 30))
+
+
+def test_the_source_of_the_labels_is_named_and_so_is_all_that_is_not_read(env, capsys):
+    save(flat)
+    table("meta.csv", "file,dx,age", lambda n, kind: f"{n + (n == 0) * 99}.png,{kind},{n % 7}")
+    for name in ("boxes.json", "1.xml", "README.txt"):
+        Path("mine", name).touch()
+    with pytest.raises(UserError, match="label_column"):
+        load(env)
+    assert numbers(load(env, label_column="DX", test_share=1).test) == list(range(1, COUNT))
+    said = capsys.readouterr().err
+    assert all(word in said for word in ("meta.csv", "`dx`", "`age`", "99.png", "0.png", "boxes.json", ".xml"))
+    assert "README" not in said
+
+
+def test_folders_that_only_divide_the_files_are_not_taken_for_classes(env):
+    save(lambda n, kind: f"part_{n // 15}/{n}.png")
+    table("meta.csv", "id,label", lambda n, kind: f"{n},{kind}")
+    with pytest.raises(UserError, match=r"dataset\.labels=.*meta\.csv"):
+        load(env)
+    assert numbers(load(env, labels="meta.csv", test_share=1).test) == list(range(COUNT))
+    assert load(env, labels="folders").classes == ["part_0", "part_1"]
+
+
+def test_a_table_may_label_the_test_folder_alone_and_have_boxes(env):
+    save(lambda n, kind: f"train/{kind}/{n}.png" if n < 21 else f"val/{n}.png")
+    table("../solution.csv", "Id,Boxes", lambda n, kind: f"{n},{f'{kind} 1 2 3 {n} ' * (1 + n % 2)}", range(21, 30))
+    assert numbers(load(env, labels="solution.csv").test) == list(range(21, 30))
+
+
+def test_each_split_may_number_its_files_from_zero(env):
+    save(lambda n, kind: f"train/{kind}/{n}.png" if n < 18 else f"{side(n)}/{(n + n // 24) % 6}.png")
+    table("val.csv", "id,label", lambda n, kind: f"{n % 6}.png,{kind}", range(18, 24))
+    table("test.csv", "id,label", lambda n, kind: f"{(n + 1) % 6}.png,{kind}", range(24, 30))
+    data = load(env)
+    assert numbers(data.val) + numbers(data.test) == list(range(18, 30))
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "/a/1.png 0\n/b/1.png 1",
+        "# Exported: today, at noon\nFiles,Notes\nfile,label\n,-\na/1.png,0.0\n./b/1.png,1E+00\nTotal,1",
+        "```csv\nlabel;file;weight\n０;a\\1.png;0,5\n1;b\\1.png;1,5\n```",
+    ],
+)
+def test_a_label_table_is_read_as_spreadsheets_and_scripts_save_it(tmp_path, text):
+    (tmp_path / "list.txt").write_text(text, encoding="utf-8")
+    assert label_tables.read(tmp_path / "list.txt", ["a/1.png", "b/1.png"], "train") == {"a/1.png": "0", "b/1.png": "1"}
+
+
+def test_doubtful_names_of_classes_draw_a_message(env, capsys):
+    save(flat)
+    table("labels.csv", "file,label", lambda n, kind: f"{n}.png,{n % 3 if n < 24 else -1}")
+    load(env)
+    assert "a class named -1" in capsys.readouterr().err
+    table("labels.csv", "file,label", lambda n, kind: f"{n}.png,{kind if n else 'Cat.'}")
+    with pytest.raises(UserError, match=r"'Cat\.' and 'cat'"):
+        load(env)
+
+
+@pytest.mark.parametrize(
+    ("image", "extra", "flat_extra"),
+    [
+        ("{k}/{n}.png", "{k}/{n}_mask_1.png", True),
+        ("{k}/images/{n}.png", "{k}/masks/{n}.png", True),
+        ("{k}/{n}.png", "mine/{k}/{n}.png", False),
+    ],
+)
+def test_masks_and_a_copy_of_the_dataset_are_left_out(env, capsys, image, extra, flat_extra):
+    save(lambda n, kind: image.format(n=n, k=kind))
+    save(lambda n, kind: extra.format(n=n, k=kind), PIXELS[:, :1].repeat(6, 1) if flat_extra else PIXELS)
+    assert numbers(load(env, test_share=1).test) == list(range(COUNT))
+    assert "not read" in capsys.readouterr().err
+
+
+def test_photographs_that_are_named_like_masks_are_kept(env):
+    save(by_class)
+    save(lambda n, kind: f"{kind}/{n}_mask.png", 255 - PIXELS)
+    assert len(load(env, test_share=1).test.labels) == 2 * COUNT
+
+
+def test_unrelated_images_are_split_by_the_seed_alone(env):
+    np.savez("mine.npz", x=PIXELS, y=np.arange(COUNT) % 3)
+    drawn = [3 * torch.randperm(10, generator=generator(0, "split", label))[:2] + label for label in range(3)]
+    assert numbers(Npz(path="mine.npz", env=env).dataset.test) == sorted(torch.cat(drawn).tolist())
+
+
+def test_copies_stay_on_one_side(env):
+    np.savez("mine.npz", x=np.tile(PIXELS, (3, 1, 1)), y=np.arange(3 * COUNT) % 3)
+    data = Npz(path="mine.npz", env=env, val_share=0.25).dataset
+    splits = [numbers(split) for split in (data.train, data.val, data.test)]
+    assert [len(split) for split in splits] == [54, 18, 18]
+    assert sum(len(set(split)) for split in splits) == COUNT
+
+
+@pytest.mark.parametrize(("column", "option"), [("PatientID", None), ("farm", "farm")])
+def test_a_group_stays_on_one_side(env, column, option):
+    save(by_class)
+    table("meta.csv", f"file,{column},age", lambda n, kind: f"{n}.png,P{n // 2},{n % 5}")  # each has two classes
+
+    def groups(**options):
+        data = load(env, val_share=0.25, **options)
+        assert data.test.labels.unique().tolist() == [0, 1, 2]
+        return sum(len({number // 2 for number in numbers(split)}) for split in (data.train, data.val, data.test))
+
+    assert {groups(group=option, split_seed=seed) for seed in range(3)} == {15}
+    assert groups(group="none") > 15
+    with pytest.raises(UserError, match="group ward"):
+        load(env, group="ward")
+
+
+def test_groups_that_cannot_be_split_are_refused(env):
+    save(by_class)
+    table("meta.csv", "file,patient_id", lambda n, kind: f"{n}.png,{kind}")
+    with pytest.raises(UserError, match="group=none"):
+        load(env)
+
+
+def test_a_leak_in_the_datas_own_split_is_pointed_out(env, capsys):
+    save(lambda n, kind: f"{'train' if n < 21 else 'test'}/{kind}/{n}.png")
+    save(lambda n, kind: n < 2 and f"test/{kind}/copy.png")
+    table("meta.csv", "file,lesion_id", lambda n, kind: f"{n}.png,L{n // 2}")
+    load(env)
+    said = capsys.readouterr().err
+    assert "2 of the 11 test images in mine are copies" in said
+    assert "1 of the 11 test images share their `lesion_id`" in said
