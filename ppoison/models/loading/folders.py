@@ -3,7 +3,9 @@
 import io
 import json
 import re
-from contextlib import redirect_stderr
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager, redirect_stderr
 from dataclasses import dataclass, fields
 from functools import lru_cache
 from pathlib import Path
@@ -16,7 +18,7 @@ from torch import nn
 
 from ppoison.data import library_resizing
 from ppoison.errors import UserError, last_line, require
-from ppoison.models.loading import weights
+from ppoison.models.loading import adapters, weights
 from ppoison.runtime.console import say_once
 from ppoison.store.hashing import file_digest
 from ppoison.store.text import read_text
@@ -47,29 +49,77 @@ class Stated:
 
 
 def files_of(folder: Path) -> list[Path]:
-    """Those that its classifier is read from."""
-    found = sorted(each for each in folder.iterdir() if each.suffix in (".json", ".safetensors"))
-    pickled = [] if any(each.suffix == ".safetensors" for each in found) else folder.glob("pytorch_model*.bin")
-    return [*found, *sorted(pickled)]
+    """Those that its classifier is read from. An adapter's folder takes from its base those that it lacks."""
+    found = sorted(path for path in folder.iterdir() if path.suffix in (".json", ".safetensors"))
+    safe = any(path.suffix == ".safetensors" and not path.name.startswith("adapter_") for path in found)
+    found += [] if safe else sorted(folder.glob("pytorch_model*.bin"))
+    if adapters.has_adapter(folder):
+        found = list(dict.fromkeys([*found, adapters.weights_file(folder)]))
+    if (base := adapters.base_of(folder)) != folder:
+        found += [path for path in files_of(base) if not (folder / path.name).exists()]
+    return found
+
+
+@contextmanager
+def _without_adapter(folder: Path) -> Iterator[Path]:
+    """A folder of the base model alone. transformers would look for an adapter's base by itself, or ignore it."""
+    if not adapters.has_adapter(folder):
+        yield folder
+        return
+    with tempfile.TemporaryDirectory() as scratch:
+        for path in files_of(folder):
+            if not path.name.startswith("adapter_"):
+                Path(scratch, path.name).symlink_to(path.absolute())
+        yield Path(scratch)
 
 
 def classifier(folder: Path) -> nn.Module:
     """In float32, whatever it was saved in: in half precision an answer depends on the batch around it."""
-    config = _config(folder)
-    if _is_timm(config):
-        return _timm_classifier(folder, config)
-    library = require("transformers", "hf", "A Hugging Face folder")
-    with redirect_stderr(io.StringIO()):  # its progress bar, on every load
-        model, loading = library.AutoModelForImageClassification.from_pretrained(
-            folder, output_loading_info=True, dtype=torch.float32, **_LOCAL
-        )
-    if missing := [name for name in loading["missing_keys"] if not name.endswith("num_batches_tracked")]:
+    config, head = _config(folder), adapters.own_head(folder)
+    with _without_adapter(folder) as base:
+        if _is_timm(config):
+            model, missing = _timm_classifier(base, config), []
+        else:
+            model, missing = _transformers_classifier(base, head)
+    if adapters.has_adapter(folder):
+        return adapters.merged(model, folder, missing)
+    if missing:
         raise UserError(f"checkpoint {folder} lacks {min(missing)}. Give a trained classifier's folder.")
     return model
 
 
+def _transformers_classifier(folder: Path, classes: int | None) -> tuple[nn.Module, list[str]]:
+    """The model, and the weights that its folder lacks. With `classes` its last layer has that size."""
+    library = require("transformers", "hf", "A Hugging Face folder")
+    resized = {"num_labels": classes, "ignore_mismatched_sizes": True} if classes else {}
+    with redirect_stderr(io.StringIO()):  # its progress bar, on every load
+        model, loading = library.AutoModelForImageClassification.from_pretrained(
+            folder, output_loading_info=True, dtype=torch.float32, **resized, **_LOCAL
+        )
+    return model, [name for name in loading["missing_keys"] if not name.endswith("num_batches_tracked")]
+
+
+def is_multi_label(folder: Path, outputs: str | None) -> bool:
+    """Whether its own API gives a sigmoid for each class. Unless `outputs` says how to serve that, it is refused."""
+    config = _config(folder)
+    kind, several = config.get("problem_type"), len(config.get("id2label") or range(2)) > 1
+    if kind == "regression" and outputs is None:
+        raise UserError(
+            f"checkpoint {folder} states problem_type=regression, so its outputs are no classes' scores. Give a "
+            "classifier, or serve a softmax over them with victim.outputs=logits."
+        )
+    if kind == "multi_label_classification" and several and outputs is None:
+        raise UserError(
+            f"checkpoint {folder} is a multi-label model (problem_type): its API gives a sigmoid for each class, and a "
+            "defense needs probabilities that sum to one. Choose victim.outputs=probabilities to scale the sigmoids "
+            "to that sum, or victim.outputs=logits for a softmax. Neither is what its own API serves."
+        )
+    return kind == "multi_label_classification" and several
+
+
 def stated(folder: Path) -> Stated:
-    return _stated(folder.absolute(), tuple(map(file_digest, sorted(folder.glob("*config.json")))))
+    configs = [path for path in files_of(folder) if path.name.endswith("config.json")]
+    return _stated(folder.absolute(), tuple(map(file_digest, configs)))
 
 
 @lru_cache(8)
@@ -78,9 +128,13 @@ def _stated(folder: Path, content: object) -> Stated:
     try:
         if _is_timm(config):
             return Stated(**_timm_input(config), classes=_timm_names(config))
-        found = _processor_input(folder) if any((folder / name).is_file() for name in _PROCESSORS) else {}
+        holders = [path.parent for path in files_of(folder) if path.name in _PROCESSORS]
+        found = _processor_input(holders[0], config) if holders else {}
         channels = config.get("num_channels") if config.get("num_channels") in (1, 3) else None
-        return Stated(**found, channels=channels, classes=_names(config.get("id2label")))
+        # The base's names are not those of a last layer that the adapter has replaced.
+        head, names = adapters.own_head(folder), _names(config.get("id2label"))
+        stale = head and (len(names or ()) != head or not (folder / "config.json").is_file())
+        return Stated(**found, channels=channels, classes=None if stale else names)
     except UserError:
         raise
     except Exception as error:  # its files may hold anything
@@ -92,7 +146,8 @@ def _stated(folder: Path, content: object) -> Stated:
 
 
 def _config(folder: Path) -> dict[str, Any]:
-    if not (path := folder / "config.json").is_file():
+    path = folder / "config.json"
+    if not (path := path if path.is_file() else adapters.base_of(folder) / path.name).is_file():
         raise UserError(
             f"checkpoint {folder} is a folder with no config.json. Give a file, or a folder from save_pretrained or "
             "from timm's save_for_hf."
@@ -164,12 +219,12 @@ def _timm_names(config: dict[str, Any]) -> list[str] | None:
     return [f"{name} {known.label_name_to_description(name)}" for name in known.label_names()]
 
 
-def _processor_input(folder: Path) -> dict[str, Any]:
+def _processor_input(folder: Path, config: dict[str, Any]) -> dict[str, Any]:
     """Each of transformers' processors reads `size` in its own way, so this watches what it does to a few images."""
     processor = require("transformers", "hf", "A Hugging Face folder").AutoImageProcessor.from_pretrained(
         folder, **_LOCAL
     )
-    mode = "L" if _config(folder).get("num_channels") == 1 else "RGB"
+    mode = "L" if config.get("num_channels") == 1 else "RGB"
 
     def processed(colour: str, width: int = _PROBE, *, mark: bool = False) -> np.ndarray:
         image = Image.new(mode, (width, _PROBE), colour)

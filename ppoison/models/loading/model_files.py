@@ -14,7 +14,7 @@ from ppoison.data.images import CPU, Shape
 from ppoison.defenses.features import LastLinear, show
 from ppoison.defenses.outputs import scores
 from ppoison.errors import UserError, last_line
-from ppoison.models.loading import folders, graph_devices, onnx_files, several_outputs
+from ppoison.models.loading import folders, graph_devices, onnx_files, onnx_metadata, several_outputs
 from ppoison.models.loading.onnx_files import OnnxModel
 from ppoison.models.network import Network, NetworkSpec
 from ppoison.store.hashing import digest, file_digest
@@ -46,6 +46,13 @@ def format_of(path: Path) -> str | None:
     return "pickle" if start[2:3] == b"c" and b")\x81" in start and b"training" in start else None
 
 
+def stated(path: Path) -> folders.Stated:
+    """What a model's folder or its ONNX file says of its input and its classes. Other files say nothing."""
+    if path.is_dir():
+        return folders.stated(path)
+    return onnx_metadata.stated(path) if path.is_file() and format_of(path) == "onnx" else folders.Stated()
+
+
 def runs_code(path: Path) -> bool:
     return format_of(path) in _RUN_CODE
 
@@ -63,9 +70,11 @@ class ProgramSpec(NetworkSpec):
                 f"checkpoint {self.file} is {_RUN_CODE[kind]}, a format that can run code when it is loaded. If you "
                 "trust whoever made it, add victim.trust=true. ONNX files and model.state_dict() need no trust."
             )
+        sigmoids = kind == "hf" and folders.is_multi_label(self.file, self.outputs) and self.outputs == "probabilities"
         try:
             with warnings.catch_warnings(action="ignore"):
                 body = _LOADERS[str(kind)](self.file, self.shape)
+                body.model = _Sigmoids(body.model) if sigmoids else body.model
                 body.settle(self.shape, self.width, self.scores)
         except UserError:
             raise
@@ -195,6 +204,17 @@ class Program(nn.Module):
     def train(self, mode: bool = True) -> Self:
         self.training = False
         return self
+
+
+class _Sigmoids(nn.Module):
+    """A multi-label model, with the last step that its own API adds."""
+
+    def __init__(self, model: nn.Module) -> None:
+        super().__init__()
+        self.model = model
+
+    def forward(self, x: Tensor) -> Tensor:
+        return scores(self.model(x), x.shape[0]).sigmoid()
 
 
 def _onnx(path: Path, shape: Shape) -> Program:

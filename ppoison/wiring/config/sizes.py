@@ -1,15 +1,19 @@
 """Settings that cannot fit in this machine's memory, found before anything is allocated for them."""
 
+from math import prod
+
 import torch
 from torch import Tensor, nn
 
+from ppoison.defenses import DADD, PRADA
 from ppoison.experiment.plan import Plan, Role
 from ppoison.models import NetworkSpec
 from ppoison.models.architectures import ARCHITECTURES
 from ppoison.part import Part
 from ppoison.runtime.memory import require_memory
 
-_FLOAT = 4
+_FLOAT, _INDEX = 4, 8
+_TENSOR = 300  # bytes for even the smallest
 
 
 def check_weights(name: str, spec: NetworkSpec) -> None:
@@ -43,7 +47,30 @@ def check_answers(plan: Plan) -> None:
     """The answers, the clean posteriors and the targets are all held at once, and so are a recovery's simulations."""
     classes, budget = len(plan.data.classes), plan.attack.options["budget"]
     require_memory(3 * _FLOAT * budget * classes, f"attack.budget {budget:,} with {classes:,} classes", "Lower it.")
+    repeats = plan.attack.options.get("repeats", 1)
+    require_memory(_INDEX * repeats, f"attack.repeats {int(repeats):,}", "Lower it: each repeat counts as a query.")
+    _check_epochs(plan)
+    _check_streams(plan)
     samples = int(getattr(plan.recovery.build(), "samples", 0))
     require_memory(
         8 * _FLOAT * samples * classes, f"recovery.samples {samples:,} with {classes:,} classes", "Lower it."
     )
+
+
+def _check_epochs(plan: Plan) -> None:
+    """All of an epoch's random batches are drawn at its start."""
+    for name, role in (("victim", plan.victim), ("surrogate", plan.surrogate), ("attacker", plan.attacker)):
+        if steps := role.recipe.epoch_steps:
+            what = f"{name}.epoch_steps {int(steps):,}, in batches of {role.recipe.batch_size:,},"
+            size = steps * (2 * _INDEX * role.recipe.batch_size + 2 * _TENSOR)
+            require_memory(size, what, f"Lower it, and raise {name}.epochs instead.")
+
+
+def _check_streams(plan: Plan) -> None:
+    """The evidence of all of one honest account's queries is held at once."""
+    if plan.watches_accounts:
+        defense, (channels, *sides) = plan.defense.build(surrogate=nn.Identity()), plan.data.test.images.shape
+        width = 2 * defense.dimensions if isinstance(defense, DADD) else 8
+        width = channels * min(prod(sides), 32**2) if isinstance(defense, PRADA) else width
+        size = plan.honest.queries * (_FLOAT * width + 4 * _INDEX)
+        require_memory(size, f"honest.queries {plan.honest.queries:,}", "Lower it.")

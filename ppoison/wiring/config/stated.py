@@ -1,4 +1,4 @@
-"""Believes a victim's folder: what it states fills the keys that the user has left at their defaults."""
+"""Fills the keys that the user has not set with what the victim's folder or ONNX file states."""
 
 from collections.abc import Sequence
 from contextlib import chdir, suppress
@@ -15,7 +15,7 @@ from omegaconf import DictConfig, OmegaConf
 from ppoison.data.sources import class_order
 from ppoison.data.sources.base import ImageSource
 from ppoison.errors import UserError, some
-from ppoison.models.loading import folders
+from ppoison.models.loading import adapters, model_files
 from ppoison.runtime.console import say_once
 from ppoison.wiring.config import Config, flatten, part, plain, section, sources
 from ppoison.wiring.config.roles import checkpoint
@@ -40,9 +40,11 @@ def filled(composed: DictConfig, overrides: Sequence[str] | None, config_name: s
     before = plain(composed)
     with chdir(home):
         with section("victim", {"checkpoint": None}):
-            if not (folder := checkpoint(before)[0]).is_dir():
+            if (path := checkpoint(before)[0]).is_dir():
+                adapters.base_of(path, download=before["data"]["download"])
+                adapters.report(path)
+            if not (values := model_files.stated(path).given()) and not path.is_dir():
                 return composed
-            values = folders.stated(folder).given()
         return _filled(deepcopy(composed), before, values, _own(composed, overrides or [], config_name))
 
 
@@ -90,6 +92,8 @@ def _order_classes(config: DictConfig, names: list[str]) -> list[str]:
         found = sources.class_names(plain(config))
     except UserError:  # planning reports it
         return []
+    if config.victim.get("background") and len(names) > len(found):  # that output is dropped, so its name goes too
+        names = names[1:] if config.victim.background == "first" else names[:-1]
     if class_order.matches(found, class_order.names(names)) != list(range(len(names))):
         if class_order.unnamed(found, class_order.names(names)):
             say_once(

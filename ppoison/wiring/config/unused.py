@@ -45,6 +45,19 @@ def launch_settings(config: DictConfig, *, multirun: bool) -> Iterator[str]:
         elif not multirun and key.startswith(_FOR_A_SWEEP):
             remedy = "Set hydra.run.dir." if key.startswith("hydra.sweep.") else "Add -m."
             yield f"{key} has no effect, since this is no sweep. {remedy}"
+    if not multirun:
+        yield from _unswept_grid(config)
+
+
+def _unswept_grid(config: DictConfig) -> Iterator[str]:
+    """The same for a grid in a config file, when the command runs a single job."""
+    given = cast(list[str], OmegaConf.to_container(config.hydra.overrides.hydra))
+    grid = config.hydra.sweeper.get("params")
+    if grid and not any(override.lstrip("+").startswith("hydra.sweeper.params") for override in given):
+        yield (
+            f"hydra.sweeper.params has a grid over {some(grid)}, but this is no sweep, so one job runs without it. "
+            "Add -m, or set hydra.mode=MULTIRUN in the file."
+        )
 
 
 def frozen_links(config: DictConfig) -> Iterator[str]:
