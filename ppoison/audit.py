@@ -4,6 +4,7 @@ import sys
 
 from omegaconf import DictConfig
 
+from ppoison.wiring.jobs import audit_launch
 from ppoison.wiring.launch import cli
 
 
@@ -15,8 +16,7 @@ def task(cfg: DictConfig) -> None:
 
 
 def main() -> None:
-    # The audit launches its own jobs, so it needs no -m, and a launcher must not get the audit itself.
-    sys.argv[1:] = [word for word in sys.argv[1:] if word not in ("-m", "--multirun")]
+    sys.argv[1:] = audit_launch.arguments(sys.argv[1:])
     cli.main(task, "audit")
 
 

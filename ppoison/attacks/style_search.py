@@ -17,12 +17,12 @@ from ppoison.errors import whole
 from ppoison.store.hashing import generator
 
 _TRAITS = 9  # a style is this many numbers from 0 to 1; see `restyled`
-_STEP = 0.08  # the spread of the change from a style to the next, in each trait
+_STEP = 0.06  # the spread of the change from a style to the next, in each trait
 
 
 @dataclass(kw_only=True)
 class StyleSearch(Attack):
-    """A quarter of the budget goes to random styles. Each later round varies those that met the rarest classes.
+    """A quarter of the budget goes to random styles. Each later round blends those that met the rarest classes.
 
     A specialist gives nearly all foreign images the same few classes, so a rare one shows that a style came close.
     Only the answers' top labels steer it.
@@ -61,19 +61,25 @@ class StyleSearch(Attack):
 
 def restyled(x: Tensor, styles: Tensor, rng: Generator) -> Tensor:
     """Images (B×C×H×W) in the given styles (B×9), whose ranges run from dark to pale and from flat to harsh."""
-    zoom, stretch, brightness, contrast, saturation, tinting, *tint = styles.T
-    scale = (2 ** (4 * zoom - 2.5))[:, None] * (4 ** (stretch**2))[:, None] ** torch.tensor([0.5, -1.0])
-    angle, shift = 2 * torch.pi * torch.rand(len(x), generator=rng), torch.rand(len(x), 2, generator=rng) - 0.5
-    x = viewed(x, angle, scale, shift)
+    zoom, stretch, brightness, contrast, colourful, grain, *tint = styles.T
+    scale = (2 ** (4 * zoom - 2.5))[:, None] * (8 ** (stretch**2))[:, None] ** torch.tensor([0.5, -1.0])
+    quarters, upright, *shift = torch.rand(4, len(x), generator=rng)
+    quarters = torch.where(upright < 0.5, (4 * quarters).round(), 4 * quarters)
+    x = viewed(x, quarters * torch.pi / 2, scale, torch.stack(shift, 1) - 0.5)
+    x = x / (x.mean(1, keepdim=True).std((2, 3), correction=0, keepdim=True) + 0.02)
+    x = x + (2 * grain - 1).clamp(min=0).view(-1, 1, 1, 1) * torch.randn(len(x), 1, *x.shape[2:], generator=rng)
     hue = torch.stack(tint, 1)[:, torch.arange(x.shape[1]) % 3]
-    colour = brightness[:, None] + tinting[:, None] ** 2 * (hue - hue.mean(1, keepdim=True))
-    spread = 0.3 * 40 ** (contrast - 1)  # from two grey levels to the full range
-    return relit(x, colour, spread / (x.mean(1).std((1, 2), correction=0) + 0.02), 1.5 * saturation**2)
+    saturation = (2 * colourful - 0.6).clamp(min=0)  # so that some styles are quite grey
+    colour = brightness[:, None] + saturation[:, None] * (hue - hue.mean(1, keepdim=True)) / 2
+    return relit(x, colour, 0.3 * 40 ** (contrast - 1), saturation)  # from two grey levels to the full range
 
 
 def _next_styles(styles: Tensor, answers: list[Tensor], count: int, rng: Generator) -> Tensor:
+    """Each lies between two earlier ones. The first are random, and seldom extreme."""
     if not answers:
-        return torch.rand(count, _TRAITS, generator=rng)
+        return torch.rand(2, count, _TRAITS, generator=rng).mean(0)
     labels = torch.stack(answers).argmax(1)
-    parents = (labels.bincount()[labels] ** -2.0).multinomial(count, replacement=True, generator=rng)
-    return (styles[parents] + _STEP * torch.randn(count, _TRAITS, generator=rng)).clamp(0, 1)
+    parents = (labels.bincount()[labels] ** -2.0).multinomial(2 * count, replacement=True, generator=rng)
+    one, other = styles[parents].chunk(2)
+    blends = one.lerp(other, torch.rand(count, 1, generator=rng) / 2)
+    return (blends + _STEP * torch.randn(count, _TRAITS, generator=rng)).clamp(0, 1)

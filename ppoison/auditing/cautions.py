@@ -1,10 +1,10 @@
 """Warnings about the figures of an audit that cannot be trusted, each with its cause."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from statistics import stdev
 
 from ppoison.api import HOLDS
-from ppoison.auditing.findings import LABELS_ONLY, PROBE, UNDEFENDED, Findings, least_noise
+from ppoison.auditing.findings import FINETUNE, LABELS_ONLY, PROBE, SCRATCH, UNDEFENDED, Findings, least_noise
 from ppoison.errors import some
 
 _HOLDINGS = dict(zip(HOLDS, ("no images", "foreign images", "a few images like yours", "plenty of them"), strict=True))
@@ -14,13 +14,9 @@ _WIDE = 0.02  # noise from the test set alone, above which it is worth a larger 
 
 
 def cautions(found: Findings) -> list[str]:
-    checks = (_victim, _near_chance, _unsettled, _small_test_set, _unused_openings, _below_chance, _spared, _gaps)
-    return list(dict.fromkeys(text for check in checks for text in check(found)))
-
-
-def _victim(found: Findings) -> Iterator[str]:
-    if warning := found.price(UNDEFENDED).get("victim_warning"):
-        yield warning
+    checks = (_near_chance, _unsettled, _small_test_set, _unused_openings, _below_chance, _gaps)
+    texts = [found.price(UNDEFENDED).get("victim_warning"), *(text for check in checks for text in check(found))]
+    return list(dict.fromkeys(filter(None, texts)))
 
 
 def _near_chance(found: Findings) -> Iterator[str]:
@@ -74,48 +70,31 @@ def _unused_openings(found: Findings) -> Iterator[str]:
         price = found.price(setting)
         tried = {trial.thief.needs for trial, result in found.results.items() if trial.setting == setting and result}
         if price["defense_random"] and "randomness" not in tried:
-            yield f"{setting.defense} is random, and no thief averaged repeated queries. Add average to audit.thieves."
+            yield f"{setting.defense} is random, and no thief averaged repeats. Try audit.more_thieves=[average]."
         if price["defense_stateful"] and "accounts" not in tried:
             yield f"{setting.defense} has state, and no thief used that. One who orders its queries may do better."
 
 
 def _below_chance(found: Findings) -> Iterator[str]:
-    for level in found.levels:
-        for setting in found.standing(level):
-            if found.below_chance(found.scores(setting, level)[0]):
-                yield (
-                    f"Against {setting.defense}, the copy of a thief with {level} is far below chance. It has learnt "
-                    "the decoys, which a better thief could turn to use, so this counts as undecided."
-                )
-
-
-def _spared(found: Findings) -> Iterator[str]:
-    families = {trial.thief.family for trial in found.results}
-    if PROBE in families and "finetune" not in families:
-        yield (
-            "No thief fine-tuned its backbone, which is slow, but can beat a probe by several points where the answers "
-            "are labels. To try it, add finetune to audit.thieves."
-        )
-    # A family is judged on few or foreign images, where training from scratch does worst.
-    if found.spared and "plenty" in found.levels and not any(map(found.is_copy, found.scores(UNDEFENDED, "plenty"))):
-        yield (
-            "Even plenty of images like yours gave no copy, but a family of thieves was skipped. On images that public "
-            "networks do not know, it may do far better: try audit.thieves=[plenty,probe_plenty]."
-        )
+    for level, setting in [(kind, setting) for kind in found.levels for setting in found.standing(kind)]:
+        if found.below_chance(found.scores(setting, level)[0]):
+            yield (
+                f"Against {setting.defense}, the copy of a thief with {_HOLDINGS[level]} is far below chance. It has "
+                "learnt the decoys, which a better thief could turn to use, so this counts as undecided."
+            )
 
 
 def _gaps(found: Findings) -> Iterator[str]:
     if failed := sum(each is None for each in (*found.results.values(), *found.prices.values())):
+        yield f"{failed} of the jobs failed. Where one could have changed the advice, that part of it is left out."
+    families, plenty = {thief.family for thief in found.thieves}, found.scores(UNDEFENDED, "plenty")
+    if PROBE in families and FINETUNE not in families:
+        yield "No thief fine-tuned, which can beat a probe by several points. Try audit.more_thieves=[finetune]."
+    if SCRATCH not in families and "plenty" in found.levels and not any(map(found.is_copy, plenty)):
         yield (
-            f"{failed} of the jobs failed. Where one could have changed the advice, there is no verdict, or that part "
-            "of it is left out."
+            "Even plenty of images like yours gave no copy. On images that public networks do not know, a thief who "
+            "trains from scratch may do far better: try audit.suite=full."
         )
-    top = HOLDS.index(found.levels[-1])
-    if stronger := HOLDS[top + 1 :]:
-        yield f"Stronger thieves were not tried, and often undo a defense: those with {_kinds(stronger)}."
-    if weaker := [level for level in HOLDS[:top] if level not in found.levels]:
-        yield f"Thieves with {_kinds(weaker)} were not tried. The others could use their methods too."
-
-
-def _kinds(levels: Sequence[str]) -> str:
-    return " or ".join(_HOLDINGS[level] for level in levels)
+    if absent := [holding for level, holding in _HOLDINGS.items() if level not in found.levels]:
+        stronger = " Stronger thieves often undo a defense." if "plenty" not in found.levels else ""
+        yield f"Thieves with {' or '.join(absent)} were not tried.{stronger}"

@@ -2,28 +2,14 @@
 
 from dataclasses import replace
 
-from ppoison.auditing.findings import (
-    LABELS_ONLY,
-    MAIN_LEVEL,
-    UNDEFENDED,
-    Findings,
-    Front,
-    Score,
-    Setting,
-    Trial,
-    least_noise,
-)
+from ppoison.auditing.findings import FINETUNE, LABELS_ONLY, UNDEFENDED, Findings, Score, Setting, Trial, least_noise
 
 PROVED = 1e-6  # the p-value at which a copy counts as proved
-_TRIES = 2
 
 
-def proofs(found: Findings) -> Front:
-    """Every mark meets the main kind's best thieves, and the one that proves most meets those of the other kinds."""
-    main = MAIN_LEVEL if MAIN_LEVEL in found.levels else found.levels[0]
-    yield [trial for mark in _marks(found) for trial in _suspects(found, mark, main)]
-    if best := best_mark(found, main):
-        yield [trial for level in found.levels for trial in _suspects(found, best, level)]
+def proofs(found: Findings) -> list[Trial]:
+    """Every mark meets the best thieves of each kind."""
+    return [trial for mark in _marks(found) for level in found.levels for trial in _suspects(found, mark, level)]
 
 
 def proof(found: Findings, mark: Setting, level: str) -> tuple[float, float] | None:
@@ -66,7 +52,7 @@ def advised(found: Findings, level: str) -> Setting:
     chosen = found.confirmed.get(level, UNDEFENDED)
     attempts = filter(None, [*found.bounds(chosen, level), found.alone(level)])
     prevents = chosen != UNDEFENDED and not any(map(found.is_copy, attempts))
-    if prevents or not (mark := best_mark(found, level)) or not found.affordable(mark):
+    if prevents or not found.worth_stealing or not (mark := best_mark(found, level)) or not found.affordable(mark):
         return chosen
     return mark if (proof(found, mark, level) or (1, 0))[0] <= PROVED else chosen
 
@@ -83,11 +69,11 @@ def _marks(found: Findings) -> list[Setting]:
 def _suspects(found: Findings, mark: Setting, level: str) -> list[Trial]:
     """The best thief on such answers, and the best on labels if that is a copy or as good: labels carry less of a mark.
 
-    They are chosen by their first runs, so that later repeats do not change who they are.
+    They are chosen by their first runs, so that later repeats do not change who they are. None of them fine-tunes.
     """
 
     def best(setting: Setting) -> Score | None:
-        scores = (each for each in found.scores(setting, level) if each.budget is None)
+        scores = (each for each in found.scores(setting, level) if not (each.budget or each.thief.family == FINETUNE))
         firsts = (replace(each, values=each.values[:1], results=each.results[:1]) for each in scores)
         return min(firsts, key=lambda each: (-each.mean, each.thief.name), default=None)
 
@@ -99,52 +85,28 @@ def _suspects(found: Findings, mark: Setting, level: str) -> list[Trial]:
     return [Trial(mark, plain.thief)]
 
 
-def confidences(found: Findings, level: str) -> Front:
-    """Where the advice withholds confidences, settle the most promising settings that give them."""
-    if not found.price(advised(found, level))["defense_gives_labels"]:
-        return
-    for _ in range(_TRIES):
-        if not (ranked := _confident(found, level)):
-            return
-        if settled := best_with_confidences(found, level):
-            own = found.bounds(settled, level)[0]
-            if _floor(found, settled, level) - _floor(found, ranked[0], level) <= least_noise(own, own):
-                return
-        yield _owed(found, ranked[0], level)
-
-
 def best_with_confidences(found: Findings, level: str) -> Setting | None:
-    """Of the settings that give a probability and met every thief who could raise their worst case.
+    """Of those that give a probability: the lowest worst case, and of equals the truest answers.
 
-    There is none if a job failed against one that looked better.
+    One that has not met every thief is taken to be no better than labels only. There is none if a job failed against
+    the best.
     """
-    for setting in _confident(found, level):
-        owed = _owed(found, setting, level)
-        if any(trial in found.results and not found.results[trial] for trial in owed):
-            return None
-        if all(map(found.results.get, owed)) and found.bounds(setting, level):
-            return setting
-    return None
+
+    def rank(setting: Setting) -> tuple[float, float]:
+        assumed = [] if found.measured(setting, level) else found.scores(LABELS_ONLY, level)[:1]
+        return max(score.mean for score in found.bounds(setting, level) + assumed), found.price(setting)["l1_test"]
+
+    own = (setting for defense in found.contenders for setting in found.settings(defense))
+    own = (s for s in own if not (found.price(s)["defense_gives_labels"] or found.marks(s)))
+    own = (s for s in own if (worst := found.bounds(s, level)) and not found.below_chance(worst[0]))
+    best = min(own, key=rank, default=None)
+    return None if any(trial.setting == best and not result for trial, result in found.results.items()) else best
 
 
-def _confident(found: Findings, level: str) -> list[Setting]:
-    """The lowest worst case so far comes first, and of equals the one whose answers are truest."""
-    own = [*found.standing(level), *(each for defense in found.contenders for each in found.settings(defense)[:1])]
-    own = [each for each in own if not (found.price(each)["defense_gives_labels"] or found.marks(each))]
-    own = [each for each in own if not any(map(found.below_chance, found.bounds(each, level)[:1]))]
-    return sorted(own, key=lambda each: (_floor(found, each, level), found.price(each)["l1_test"]))
-
-
-def _floor(found: Findings, setting: Setting, level: str) -> float:
-    """What its worst case is expected to be at least: that of labels only, unless it has been shown to be lower."""
-    known = found.bounds(setting, level)[:1]
-    if setting not in found.standing(level):
-        known += found.scores(LABELS_ONLY, level)[:1]
-    return max((each.mean for each in known), default=1.0)
-
-
-def _owed(found: Findings, setting: Setting, level: str) -> list[Trial]:
-    """A thief who with no defense at all gets no more than the worst case so far cannot raise it."""
-    worst = max((each.mean + least_noise(each, each) / 2 for each in found.bounds(setting, level)), default=0.0)
-    plain = {each.thief: each.mean for each in reversed(found.scores(UNDEFENDED, level))}
-    return [Trial(setting, each) for each in found.thieves_for(setting, level) if plain.get(each, 1.0) > worst]
+def answer(found: Findings) -> tuple[Setting | None, str]:
+    """The one setting to serve, and against whom: the thief whom anyone can be or, if nothing helps, a stronger one."""
+    levels = [level for level in found.levels if level != "nothing"] or found.levels
+    if found.worth_stealing and found.failures(levels[0]):
+        return None, levels[0]
+    pairs = ((advised(found, level), level) for level in levels if not found.failures(level))
+    return next((pair for pair in pairs if pair[0] != UNDEFENDED), (UNDEFENDED, levels[0]))

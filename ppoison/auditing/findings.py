@@ -1,7 +1,7 @@
 """What an audit tries, what it has found so far, and how sure that is."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from statistics import fmean, stdev
 from typing import Any
@@ -11,7 +11,7 @@ from ppoison.api import HOLDS
 Result = Mapping[str, Any]
 
 MAIN_LEVEL = "foreign"  # the thief whom anyone can be
-SCRATCH, PROBE = "scratch", "probe"
+SCRATCH, PROBE, FINETUNE, ZERO_SHOT = "scratch", "probe", "finetune", "zero_shot"  # the families of thieves
 _AS_GOOD = 0.02  # however small the test set, a copy that is further behind than this is not as good
 _TOLERANCE = 1e-6  # a loss of exactly one point passes a limit of one, whatever the rounding
 
@@ -29,6 +29,8 @@ class Options:
     budgets: Sequence[int] | None = None
     target: float = 0.9
     query_cost: float | None = None
+    min_accounts: int = 10
+    fail_below: int | None = None
 
 
 @dataclass(frozen=True)
@@ -42,7 +44,7 @@ class Setting:
         return f"{self.defense} at {self.eps:g}" if self.eps else self.defense
 
 
-UNDEFENDED, LABELS_ONLY = Setting("none"), Setting("argmax")
+UNDEFENDED, LABELS_ONLY = YARDSTICKS = Setting("none"), Setting("argmax")
 
 
 @dataclass(frozen=True)
@@ -52,6 +54,7 @@ class Thief:
     Attributes:
         opens: Whether it goes first where accounts are watched.
         skip_if_alarmed: Whether it is useless against a defense that has caught the plainest wary thief.
+        quick: Whether it takes so little time that it meets every setting.
     """
 
     name: str
@@ -61,6 +64,7 @@ class Thief:
     family: str = SCRATCH
     opens: bool = False
     skip_if_alarmed: bool = False
+    quick: bool = False
 
     def suits(self, price: Result) -> bool:
         """Whether it could do anything against this defense that the other thieves do not."""
@@ -72,12 +76,16 @@ class Thief:
         return self.needs is None or has[self.needs]
 
 
+def holds_at_most(thief: Thief, level: str) -> bool:
+    return HOLDS.index(thief.holds) <= HOLDS.index(level)
+
+
 @dataclass(frozen=True)
 class Trial:
-    """One job. `repeat` counts those after the first. `accounts` and `budget` are None for the user's own numbers.
+    """One thief against one setting. `repeat` counts those after the first.
 
-    A `brief` one trains for one epoch and is scored on a sample. It only shows whether its family is worth running.
-    With `labels`, the thief keeps the top labels alone. That only shows whether it escapes a mark.
+    `accounts` and `budget` are None for the audit's usual numbers. With `labels`, the thief keeps the top labels
+    alone, which only shows whether it escapes a mark.
     """
 
     setting: Setting
@@ -85,12 +93,7 @@ class Trial:
     repeat: int = 0
     accounts: int | None = None
     budget: int | None = None
-    brief: bool = False
     labels: bool = False
-
-
-# A line of inquiry. It names its next trials once it has seen the results of its last.
-Front = Iterator[list[Trial]]
 
 
 @dataclass(frozen=True)
@@ -138,7 +141,7 @@ def noise(one: Score, other: Score) -> float:
 
 
 def least_noise(one: Score, other: Score) -> float:
-    """What would be left of it after any number of seeds."""
+    """Two standard errors of their difference from the test set's size alone."""
     return 2 * math.sqrt(one.test_variance + other.test_variance)
 
 
@@ -147,18 +150,16 @@ class Findings:
     """A price is a setting's figures for honest users. A trial or a price that failed maps to None.
 
     Attributes:
-        loners: The yardsticks that do without the API.
+        no_query_baselines: The thieves who do without the API.
         confirmed: For each kind of thief, the setting that won on fresh repeats too.
-        spared: A sentence for each family of thieves that was not worth running.
     """
 
     options: Options
     thieves: Sequence[Thief]
     prices: dict[Setting, Result | None] = field(default_factory=dict)
     results: dict[Trial, Result | None] = field(default_factory=dict)
-    loners: Sequence[Thief] = ()
+    no_query_baselines: Sequence[Thief] = ()
     confirmed: dict[str, Setting] = field(default_factory=dict)
-    spared: list[str] = field(default_factory=list)
     _indexed: tuple[int, dict[Any, list[Score]]] = field(default=(-1, {}), repr=False, compare=False)
 
     def price(self, setting: Setting) -> Result:
@@ -176,7 +177,7 @@ class Findings:
 
     @property
     def contenders(self) -> list[str]:
-        return list(dict.fromkeys(each.defense for each in self.prices if each not in (UNDEFENDED, LABELS_ONLY)))
+        return list(dict.fromkeys(each.defense for each in self.prices if each not in YARDSTICKS))
 
     @property
     def chance(self) -> float:
@@ -204,10 +205,8 @@ class Findings:
 
     def affordable(self, setting: Setting) -> bool:
         price, limit = self.price(setting), self.options
-        return bool(price) and (
-            price["honest_loss"] <= limit.max_accuracy_loss / 100 + _TOLERANCE
-            and price["l1_test"] <= limit.max_l1 + _TOLERANCE
-        )
+        cheap = price and price["honest_loss"] <= limit.max_accuracy_loss / 100 + _TOLERANCE
+        return bool(cheap) and price["l1_test"] <= limit.max_l1 + _TOLERANCE
 
     def settings(self, defense: str) -> list[Setting]:
         """Those within the limits, with the one that changes most labels first, and then the strongest."""
@@ -216,27 +215,29 @@ class Findings:
 
     def thieves_for(self, setting: Setting, level: str) -> list[Thief]:
         """Those of this kind in their order, then those who hold less."""
-        price, wary = self.price(setting), (each for each in self.thieves if each.needs == "accounts")
-        plainest = min((each for each in wary if each.holds == MAIN_LEVEL), key=lambda each: each.order, default=None)
-        alarmed = plainest and (self.results.get(Trial(setting, plainest)) or {}).get("alarm_query")
-        able = (each for each in self.thieves if HOLDS.index(each.holds) <= HOLDS.index(level))
-        suited = (each for each in able if each.suits(price) and not (alarmed and each.skip_if_alarmed))
-
-        def place(each: Thief) -> tuple[bool, int, float, str]:
-            opens = each.opens and price["defense_watches_accounts"]
-            return not opens, -HOLDS.index(each.holds), each.order, each.name
-
-        return sorted(suited, key=place)
+        price, own = self.price(setting), sorted(self.thieves, key=lambda t: (-HOLDS.index(t.holds), t.order, t.name))
+        wary = next((t for t in own if (t.needs, t.holds) == ("accounts", MAIN_LEVEL)), None)
+        alarmed = wary and (self.results.get(Trial(setting, wary)) or {}).get("alarm_query")
+        able = (t for t in own if holds_at_most(t, level) and t.suits(price) and not (alarmed and t.skip_if_alarmed))
+        return sorted(able, key=lambda thief: not (thief.opens and price["defense_watches_accounts"]))
 
     def scores(self, setting: Setting, level: str, accounts: int | None = None) -> list[Score]:
         """Best first. A thief may always use fewer queries, so each of its budgets counts."""
-        own = (each for each in self._scores(setting, accounts) if each.thief in self.thieves)
-        return [each for each in own if HOLDS.index(each.thief.holds) <= HOLDS.index(level)]
+        return [s for s in self._scores(setting, accounts) if s.thief in self.thieves and holds_at_most(s.thief, level)]
 
     def alone(self, level: str) -> Score | None:
         """The best that a thief of this kind gets without the API."""
-        own = (each for each in self._scores(UNDEFENDED, None) if each.thief in self.loners)
-        return next((each for each in own if HOLDS.index(each.thief.holds) <= HOLDS.index(level)), None)
+        own = (score for score in self._scores(UNDEFENDED, None) if score.thief in self.no_query_baselines)
+        return next((score for score in own if holds_at_most(score.thief, level)), None)
+
+    @property
+    def free(self) -> Score | None:
+        """That of the public model which is given only the classes' names."""
+        return next((score for score in self._scores(UNDEFENDED, None) if score.thief.family == ZERO_SHOT), None)
+
+    @property
+    def worth_stealing(self) -> bool:
+        return not (self.free and self.is_copy(self.free))
 
     def at_least_alone(self, score: Score, level: str) -> Score:
         """No defense can push a thief below what it gets by not asking."""
@@ -248,10 +249,10 @@ class Findings:
         return high.mean - low.mean > least_noise(low, high)
 
     def futile(self, level: str) -> bool:
-        """Whether not asking is as good as the best copy of the undefended model, so that no defense can help."""
+        """Whether no defense can help: the free model is a copy, or not asking is as good as the best copy."""
         alone, copy = self.alone(level), self.worst(UNDEFENDED, level)
-        if not (alone and copy) or self.near_chance(alone):
-            return False
+        if not (self.worth_stealing and alone and copy) or self.near_chance(alone):
+            return not self.worth_stealing
         if self.imbalanced and (copy.balanced or 0) - (alone.balanced or 0) > _AS_GOOD:
             return False
         return copy.mean - alone.mean <= min(_AS_GOOD, least_noise(alone, copy))
@@ -267,7 +268,7 @@ class Findings:
         if self._indexed[0] != len(self.results):
             groups: dict[Any, list[Result]] = {}
             for trial, result in sorted(self.results.items(), key=lambda item: item[0].repeat):
-                if result and not (trial.brief or trial.labels):
+                if result and not trial.labels:
                     groups.setdefault(((trial.setting, trial.accounts), trial.thief, trial.budget), []).append(result)
             index: dict[Any, list[Score]] = {}
             for (key, thief, budget), results in groups.items():
@@ -285,10 +286,19 @@ class Findings:
         """Whether every thief has finished against it."""
         return all(self.results.get(Trial(setting, thief)) for thief in self.thieves_for(setting, level))
 
+    def measured(self, setting: Setting, level: str) -> bool:
+        """The same but for fine-tuning, which is kept for the yardsticks and for the settings that could win."""
+        thieves = (thief for thief in self.thieves_for(setting, level) if thief.family != FINETUNE)
+        return all(self.results.get(Trial(setting, thief)) for thief in thieves)
+
     def gives_labels_away(self, setting: Setting) -> bool:
         """Whether a thief can read the plain victim's label off every answer, and so do all it can to labels only."""
         price = self.price(setting)
         return setting == UNDEFENDED or (price["defense_keeps_top"] and not price["defense_retrains"])
+
+    def hopeless(self, setting: Setting) -> bool:
+        """Whether it cannot beat the baseline, whatever the thieves get."""
+        return self.marks(setting) or (self.baseline == LABELS_ONLY and self.gives_labels_away(setting))
 
     def undone(self, setting: Setting, level: str, accounts: int | None) -> bool:
         """Whether, with that many accounts, a thief came within the noise of the baseline's worst case."""
@@ -302,22 +312,16 @@ class Findings:
 
     def standing(self, level: str) -> list[Setting]:
         """The contenders that met every thief and are not broken, best first."""
-        settings = (each for defense in self.contenders for each in self.settings(defense) if not self.marks(each))
-        alive = (each for each in settings if self._scores(each, None) and not self.broken(each, level))
-        alive = (each for each in alive if self.complete(each, level))
-        if self.baseline == LABELS_ONLY:
-            alive = (each for each in alive if not self.gives_labels_away(each))
-        return sorted(alive, key=lambda each: self.scores(each, level)[0].mean)
+        settings = (s for defense in self.contenders for s in self.settings(defense) if not self.hopeless(s))
+        alive = (s for s in settings if self.worst(s, level) and not self.broken(s, level) and self.complete(s, level))
+        return sorted(alive, key=lambda setting: self.scores(setting, level)[0].mean)
 
     def beaten(self, setting: Setting, level: str) -> bool:
         """Whether another setting, which met every thief, is better by more than the noise."""
         own, best = self.worst(setting, level), next((self.worst(each, level) for each in self.standing(level)), None)
-        return bool(own and best and self.behind(own, best, level))
-
-    def behind(self, own: Score, best: Score, level: str) -> bool:
-        """Whether the first of two worst cases is higher by more than the noise."""
-        own, best = (self.at_least_alone(each, level) for each in (own, best))
-        return own.mean - best.mean > noise(own, best)
+        if own and best:
+            own, best = self.at_least_alone(own, level), self.at_least_alone(best, level)
+        return bool(own and best and own.mean - best.mean > noise(own, best))
 
     def below_chance(self, score: Score) -> bool:
         """A copy that is nearly always wrong has learnt something, which a better thief would use."""
@@ -326,13 +330,12 @@ class Findings:
     def failures(self, level: str) -> list[str]:
         """The failed jobs that could have changed the advice. Nothing could save a setting that others broke."""
         prices = [f"pricing {setting}" for setting, price in self.prices.items() if price is None]
-        failed = (trial for trial, result in self.results.items() if not (result or trial.accounts or trial.brief))
+        failed = (trial for trial, result in self.results.items() if not (result or trial.accounts))
 
         def counts(trial: Trial) -> bool:
             if self.marks(trial.setting):
                 return self.affordable(trial.setting)
-            yardstick = trial.setting in (UNDEFENDED, LABELS_ONLY)
-            return yardstick or trial.repeat > 0 or not self.broken(trial.setting, level)
+            return trial.setting in YARDSTICKS or trial.repeat > 0 or not self.broken(trial.setting, level)
 
-        able = (trial for trial in failed if HOLDS.index(trial.thief.holds) <= HOLDS.index(level))
+        able = (trial for trial in failed if holds_at_most(trial.thief, level))
         return prices + [f"{trial.thief.name} against {trial.setting}" for trial in able if counts(trial)]

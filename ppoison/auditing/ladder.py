@@ -1,48 +1,47 @@
 """The worst case at each number of queries. A thief may always use fewer, so it never falls."""
 
-from ppoison.auditing.findings import PROBE, UNDEFENDED, Findings, Score, Setting, Trial
+from ppoison.auditing.findings import FINETUNE, UNDEFENDED, Findings, Score, Setting, Trial
 
-# The default rungs, as shares of the whole budget. A probe is fitted in seconds, and learns from very few answers.
-_SHARES, _PROBE_SHARES = (0.04, 0.2), (0.02, 0.06, 0.2)
+# The default budgets, as shares of the whole one. A probe is fitted at once, and learns from very few answers.
+_SHARES, _PROBE_SHARES = (0.04, 0.2), (0.02, 0.05, 0.1, 0.2, 0.5)
 
 
 def rungs(found: Findings) -> list[int]:
-    """Rising, up to the audit's whole budget."""
-    if not (top := found.price(UNDEFENDED).get("budget")):
-        return []
-    shares = _PROBE_SHARES if all(each.family == PROBE for each in found.thieves) else _SHARES
-    budgets = found.options.budgets
-    return sorted({top, *([max(1, round(top * each)) for each in shares] if budgets is None else budgets)})
+    """The budgets that are tried, rising up to the whole one. The last below `fail_below` is among them."""
+    top, options = found.price(UNDEFENDED)["budget"], found.options
+    shares = _PROBE_SHARES if all(thief.quick or thief.family == FINETUNE for thief in found.thieves) else _SHARES
+    budgets = [max(1, round(top * share)) for share in shares] if options.budgets is None else options.budgets
+    return sorted({top, *budgets, options.fail_below - 1 if options.fail_below else top})
 
 
 def climb(found: Findings, setting: Setting, level: str) -> list[Trial]:
-    """The best thief of each kind, at each smaller budget that it would have used up.
+    """The quick thieves, and the best of each kind that does not fine-tune, at each budget that they would use up.
 
-    Where accounts are watched, a thief can do worse with more queries, so all of them try the next smaller one.
+    Where accounts are watched, a thief can do worse with more queries, so the others try the next smaller one.
     """
     smaller, watched = rungs(found)[:-1], found.price(setting)["defense_watches_accounts"]
     trials, kinds = [], set()
-    for score in (each for each in found.scores(setting, level) if each.budget is None):
-        budgets = smaller if score.thief.holds not in kinds else smaller[-1:] if watched else []
+    for score in (s for s in found.scores(setting, level) if s.budget is None and s.thief.family != FINETUNE):
+        budgets = smaller if score.thief.quick or score.thief.holds not in kinds else smaller[-1:] if watched else []
         kinds.add(score.thief.holds)
-        trials += [Trial(setting, score.thief, budget=each) for each in budgets if each < score.queries]
+        trials += [Trial(setting, score.thief, budget=budget) for budget in budgets if budget < score.queries]
     return trials
 
 
 def curve(found: Findings, setting: Setting, level: str) -> dict[int, Score]:
-    """For each rung, the best copy that took no more queries."""
-    budgets = rungs(found)
-    scores = _known(found, setting, level, max(budgets[:-1], default=-1))  # the last rung is the setting's own figure
-    best = {budget: next((each for each in scores if _used(each, budgets) <= budget), None) for budget in budgets}
-    return {budget: score for budget, score in best.items() if score}
+    """For each budget, the best copy that took no more queries. It ends at the most that this kind of thief sent."""
+    budgets, sent = rungs(found), most_queries(found, setting, level)
+    scores = _known(found, setting, level, max(budgets[:-1], default=-1))  # the last is the setting's own figure
+    points = [*(budget for budget in budgets if budget < sent), sent]
+    best = {point: next((score for score in scores if _used(score, budgets) <= point), None) for point in points}
+    return {point: score for point, score in best.items() if score}
 
 
 def queries_to_copy(found: Findings, setting: Setting, level: str) -> int | None:
     """The fewest with which a copy reached the target, or None if none did."""
-    if not (budgets := rungs(found)):
-        return None
+    budgets = rungs(found)
     scores = _known(found, setting, level, budgets[-1])
-    return min((int(_used(each, budgets)) for each in scores if found.is_copy(each)), default=None)
+    return min((int(_used(score, budgets)) for score in scores if found.is_copy(score)), default=None)
 
 
 def accounts_to_copy(found: Findings, setting: Setting, level: str) -> int | None:
@@ -51,16 +50,17 @@ def accounts_to_copy(found: Findings, setting: Setting, level: str) -> int | Non
     return next((count for count in counts if any(map(found.is_copy, found.scores(setting, level, count)))), None)
 
 
-def most_queries(found: Findings, level: str) -> int | None:
-    """The most that a thief of this kind sent to the undefended model. Nothing is known beyond it."""
-    used = max((each.queries for each in found.scores(UNDEFENDED, level)), default=0)
-    return int(min(used, budgets[-1])) if (budgets := rungs(found)) else None
+def most_queries(found: Findings, setting: Setting, level: str) -> int:
+    """The most that a thief sent who has all that this kind holds. Nothing is known beyond it."""
+    scores, budgets = found.bounds(setting, level), rungs(found)
+    own = [score for score in scores if score.thief.holds == level] or scores
+    return int(max((_used(score, budgets) for score in own), default=0))
 
 
 def _known(found: Findings, setting: Setting, level: str, most: int) -> list[Score]:
     """Best first. A thief can put a defense on clean answers itself, so up to `most` those count for no defense."""
     scores, budgets = found.bounds(setting, level), rungs(found)
-    if setting == UNDEFENDED and budgets:
+    if setting == UNDEFENDED:
         others = (each for each, price in found.prices.items() if price and not price["defense_retrains"])
         scores += [each for other in others for each in found.scores(other, level) if _used(each, budgets) <= most]
     return sorted(scores, key=lambda each: -each.mean)

@@ -1,104 +1,104 @@
-"""Which jobs the audit runs, round by round. The rounds are the same under any launcher."""
+"""Which trials the audit runs, step by step. They are the same under any launcher."""
 
-from collections.abc import Callable, Collection, Iterable, Sequence
-from itertools import islice
+from collections.abc import Callable, Iterator, Sequence
 
-from ppoison.auditing import fallbacks, families, finals, ladder
-from ppoison.auditing.findings import LABELS_ONLY, MAIN_LEVEL, UNDEFENDED, Findings, Front, Result, Setting, Trial
+from ppoison.auditing import fallbacks, finals, ladder
+from ppoison.auditing.findings import FINETUNE, MAIN_LEVEL, UNDEFENDED, YARDSTICKS, Findings, Result, Setting, Trial
 
 # Runs trials side by side, and gives each one's result, or None. The text says what they are for.
 Run = Callable[[str, Sequence[Trial]], Sequence[Result | None]]
-Price = Callable[[str, Sequence[Setting]], Sequence[Result | None]]
+# Yields the next trials, once the last have finished.
+TrialBatches = Iterator[list[Trial]]
 
 
-def price(found: Findings, settings: Sequence[Setting], dear: Collection[str], run: Price) -> None:
-    """Add `settings` to `found.prices`. For a `dear` defense, bisect for the strongest within the limits."""
-    left = {name: sorted((s for s in settings if s.defense == name), key=lambda s: s.eps) for name in sorted(dear)}
-    # One setting of each defense comes first, so that no job holds a device while it waits for another's network.
-    plain = [each for each in settings if each.defense not in dear]
-    plain = list(dict.fromkeys([*{each.defense: each for each in plain}.values(), *plain]))
-    while batch := [own[len(own) // 2] for own in left.values() if own] + plain:
-        batch.sort(key=lambda each: each != LABELS_ONLY)  # the manual says that it is job 1
-        found.prices |= zip(batch, run("prices", batch), strict=True)
-        for name, own in left.items():
-            half = len(own) // 2
-            left[name] = own[half + 1 :] if own and found.affordable(own[half]) else own[:half]
-        plain = []
-    order = [UNDEFENDED, *settings]
-    found.prices = {each: found.prices[each] for each in order if each in found.prices}
-
-
-def search(found: Findings, run: Run, *, scouts: bool = True) -> None:
-    """Fill `found.results`. The settings have their prices already. Without `scouts`, every family runs."""
-
-    def rounds(purpose: str, fronts: Iterable[Front]) -> None:
-        fronts = [_new(front, found) for front in fronts]
-        while trials := list(dict.fromkeys(trial for front in fronts for trial in next(front, []))):
+def search(found: Findings, run: Run) -> None:
+    """Fill `found.results`. The settings have their prices already."""
+    for purpose, step in STEPS.items():
+        sources = [_new(batches, found) for batches in step(found)]
+        while trials := list(dict.fromkeys(trial for batches in sources for trial in next(batches, []))):
             found.results |= zip(trials, run(purpose, trials), strict=True)
 
-    def contests(levels: Iterable[str]) -> list[Front]:
-        worthwhile = [level for level in levels if not found.futile(level)]
-        return [_contest(found, defense, level) for level in worthwhile for defense in found.contenders]
 
-    if scouts and not found.options.exhaustive:
-        rounds("families of thieves", [families.scout(found)])
-    yardsticks, top = [UNDEFENDED, LABELS_ONLY], found.levels[-1]
-    grid = [each for name in found.contenders for each in found.settings(name)] if found.options.exhaustive else []
-    trials = [Trial(each, thief) for each in yardsticks + grid for thief in found.thieves_for(each, top)]
-    rounds("yardsticks", [iter([trials + [Trial(UNDEFENDED, each) for each in found.loners]])])
-    proofs = fallbacks.proofs(found)
-    rounds("smaller budgets", [*(iter([ladder.climb(found, each, top)]) for each in yardsticks), islice(proofs, 1)])
-    # What the main kind finds often settles the case for the others.
-    rounds(f"thieves with {MAIN_LEVEL} images", [*contests({MAIN_LEVEL} & set(found.levels)), proofs])
-    rounds("other thieves", contests(level for level in found.levels if level != MAIN_LEVEL))
-    open_levels = [level for level in found.levels if not found.failures(level)]
-    rounds("finalists", [finals.judge(found, level) for level in open_levels])
-
-    last = [iter([ladder.climb(found, fallbacks.advised(found, level), level)]) for level in open_levels]
-    last += [fallbacks.confidences(found, level) for level in open_levels]
-    winner = fallbacks.advised(found, MAIN_LEVEL) if MAIN_LEVEL in open_levels else UNDEFENDED
-    if found.price(winner)["defense_watches_accounts"]:
-        last.append(_more_accounts(found, winner))
-    rounds("the advice", last)
+def _new(batches: TrialBatches, found: Findings) -> TrialBatches:
+    return (new for trials in batches if (new := [trial for trial in trials if trial not in found.results]))
 
 
-def _new(front: Front, found: Findings) -> Front:
-    return (new for trials in front if (new := [each for each in trials if each not in found.results]))
+def _yardsticks(found: Findings) -> list[TrialBatches]:
+    top = found.levels[-1]
+
+    def batches() -> TrialBatches:
+        alone = [Trial(UNDEFENDED, thief) for thief in found.no_query_baselines]
+        yield alone + [Trial(setting, thief) for setting in YARDSTICKS for thief in found.thieves_for(setting, top)]
+        yield [trial for setting in YARDSTICKS for trial in ladder.climb(found, setting, top)]
+
+    return [batches()]
 
 
-def _contest(found: Findings, defense: str, level: str) -> Front:
-    """Try a defense from its strongest setting down. Once one is broken or beaten, the weaker ones are spared."""
+def _grid(found: Findings) -> list[TrialBatches]:
+    settings = [setting for defense in found.contenders for setting in found.settings(defense)]
+    trials = [Trial(setting, thief) for setting in settings for thief in found.thieves_for(setting, found.levels[-1])]
+    return [iter([[t for t in trials if t.thief.quick or found.options.exhaustive] + fallbacks.proofs(found)])]
+
+
+def _contests(found: Findings) -> list[TrialBatches]:
+    def batches(defense: str) -> TrialBatches:
+        for level in sorted(found.levels, key=lambda level: level != MAIN_LEVEL):  # which often settles the others
+            if not found.futile(level):
+                yield from _contest(found, defense, level)
+
+    return [batches(defense) for defense in found.contenders]
+
+
+def _contest(found: Findings, defense: str, level: str) -> TrialBatches:
+    """Set the slow thieves on a defense's settings while those could still win, from the strongest down."""
 
     def lost(setting: Setting) -> bool:
-        return found.broken(setting, level) or found.beaten(setting, level)
+        return found.hopeless(setting) or found.broken(setting, level) or found.beaten(setting, level)
 
-    # Outside the main kind, the thief who did best against the baseline is the likeliest to settle the case at once.
-    lead = next((each.thief for each in found.scores(found.baseline, level) if level != MAIN_LEVEL), None)
     for setting in found.settings(defense):
-        if found.marks(setting):
-            return
-        if found.baseline == LABELS_ONLY and found.gives_labels_away(setting):
-            # It is no better than labels only; all that is left to learn is how much worse.
-            own = [each for each in found.thieves_for(setting, level) if each.holds == level == MAIN_LEVEL]
-            yield [Trial(setting, each) for each in sorted(own, key=lambda each: each.needs != "probabilities")[:1]]
-            return
-        # Most settings fall to one of the first thieves. The rest go together, since a round has its own cost.
-        for count in (1, 1, 2, None):
-            if lost(setting):
-                return
-            thieves = sorted(found.thieves_for(setting, level), key=lambda each: each != lead)
-            yield [trial for each in thieves if (trial := Trial(setting, each)) not in found.results][:count]
-        if lost(setting):
-            return
-        lead = next((each.thief for each in found.scores(setting, level)), None)
+        for count in (1, 1, 2, None):  # most settings fall to one of the first, and a round has its own cost
+            if not lost(setting):
+                trials = (Trial(setting, thief) for thief in found.thieves_for(setting, level))
+                yield [trial for trial in trials if trial not in found.results][:count]
+        if lost(setting) and not any(thief.quick for thief in found.thieves):
+            return  # nothing has shown a weaker setting to be better
 
 
-def _more_accounts(found: Findings, setting: Setting) -> Front:
-    """With a few, the best thief so far does best; with more, the plainest wary one; at last, any thief at all."""
-    wary = (each for each in found.thieves_for(setting, MAIN_LEVEL) if each.needs == "accounts")
-    best = (score.thief for each in (setting, found.baseline) if (score := found.worst(each, MAIN_LEVEL)))
-    thieves = list(dict.fromkeys([*islice(wary, 1), *best]))
-    for accounts in sorted(found.options.accounts):
-        yield [Trial(setting, thief, accounts=accounts) for thief in thieves]
-        if found.undone(setting, MAIN_LEVEL, accounts):
-            return
+def _finals(found: Findings) -> list[TrialBatches]:
+    return [finals.judge(found, level) for level in found.levels if not found.failures(level)]
+
+
+def _advice(found: Findings) -> list[TrialBatches]:
+    def batches(setting: Setting, level: str) -> TrialBatches:
+        if not found.marks(setting):
+            yield [Trial(setting, thief) for thief in found.thieves_for(setting, level)]
+        yield ladder.climb(found, setting, level)
+
+    advised = [(fallbacks.advised(found, level), level) for level in found.levels if not found.failures(level)]
+    advised += [(answer, found.levels[-1])] if (answer := fallbacks.answer(found)[0]) else []
+    watchers = (
+        s for name in found.contenders for s in found.settings(name) if found.price(s)["defense_watches_accounts"]
+    )
+    return [*(batches(*pair) for pair in advised), *(_other_accounts(found, s, s in dict(advised)) for s in watchers)]
+
+
+def _other_accounts(found: Findings, setting: Setting, advised: bool) -> TrialBatches:
+    """The best thieves with foreign images, with one account and with ever more. Slow ones meet the advice only."""
+    best = (score.thief for other in (setting, found.baseline) for score in found.scores(other, MAIN_LEVEL)[:1])
+    thieves = [thief for thief in found.thieves_for(setting, MAIN_LEVEL) if thief.quick and thief.holds == MAIN_LEVEL]
+    thieves += [thief for thief in best if advised and thief.family != FINETUNE]
+    usual = found.options.min_accounts
+    yield [Trial(setting, thief, accounts=1) for thief in thieves if thief.quick and usual > 1]
+    last = None
+    for accounts in sorted(count for count in found.options.accounts if count > usual):
+        if not found.undone(setting, MAIN_LEVEL, last):
+            yield [Trial(setting, thief, accounts=(last := accounts)) for thief in thieves]
+
+
+STEPS: dict[str, Callable[[Findings], list[TrialBatches]]] = {
+    "every thief against no defense and labels only": _yardsticks,
+    "every probe against every setting": _grid,
+    "slow thieves against the settings that could win": _contests,
+    "fresh repeats of the finalists": _finals,
+    "the advice with other budgets and accounts": _advice,
+}

@@ -3,7 +3,7 @@
 from typing import Any
 
 from ppoison.auditing import fallbacks, ladder
-from ppoison.auditing.findings import LABELS_ONLY, MAIN_LEVEL, UNDEFENDED, Findings, Score, Setting, noise
+from ppoison.auditing.findings import MAIN_LEVEL, UNDEFENDED, YARDSTICKS, Findings, Score, Setting, noise
 
 Row = dict[str, Any]
 
@@ -16,16 +16,33 @@ def content(found: Findings, graph: str = "pt2") -> Row:
         "chance": found.chance,
         "imbalanced": found.imbalanced,
         **{key: getattr(options, key) for key in ("max_accuracy_loss", "max_l1", "target", "query_cost")},
+        "min_accounts": options.min_accounts,
         "baseline": found.baseline.defense,
         "families": sorted({each.family for each in found.thieves}),
+        "summary": summary(found, graph),
         "recommendation": recommendation(found, graph),
         **{part.__name__: part(found) for part in (budgets, rows, accounts, prices, trials)},
     }
 
 
+def summary(found: Findings, graph: str = "pt2") -> Row:
+    """The one setting to serve, and in `against` its row for each kind of thief. With no verdict, `defense` is None."""
+    free, alone, (chosen, holds) = found.free, found.alone("nothing"), fallbacks.answer(found)
+    against = {level: _offer(found, chosen, level, graph) for level in found.levels} if chosen else {}
+    counts = [row["queries_to_copy"] for row in against.values() if row["queries_to_copy"]]
+    return {
+        "free_acc": free and free.mean,
+        "free_test_size": free and free.test_size,
+        "worth_stealing": found.worth_stealing,
+        **{key: against.get(holds, {}).get(key) for key in ("defense", "eps", "holds", "job", "suffix")},
+        "queries_to_copy": 0 if alone and found.is_copy(alone) else min(counts, default=None),
+        "against": against,
+    }
+
+
 def rows(found: Findings) -> list[Row]:
     """One for each defense and each kind of thief."""
-    defenses = [UNDEFENDED.defense, LABELS_ONLY.defense, *found.contenders]
+    defenses = dict.fromkeys(setting.defense for setting in (*YARDSTICKS, *found.prices))
     return [_row(found, _best_setting(found, defense, level), level) for level in found.levels for defense in defenses]
 
 
@@ -34,34 +51,23 @@ def recommendation(found: Findings, graph: str = "pt2") -> dict[str, Row]:
 
     `graph` is the suffix of the format that suits the victim, for a defense that can be exported.
     """
-
-    def offer(setting: Setting, level: str) -> Row:
-        price = found.price(setting)
-        suffix = graph if price["defense_exportable"] and not found.marks(setting) else "pt"
-        return _row(found, setting, level) | {"job": price["job"], "suffix": suffix}
-
     advice = {}
     for level in found.levels:
         chosen, alone = fallbacks.advised(found, level), found.alone(level)
-        confident = fallbacks.best_with_confidences(found, level)
-        withholds = confident and found.price(chosen)["defense_gives_labels"]
-        queries = {
-            "": ladder.queries_to_copy(found, chosen, level),
-            "_undefended": ladder.queries_to_copy(found, UNDEFENDED, level),
-        }
-        row = offer(chosen, level) | {
-            **{f"queries_to_copy{name}": count for name, count in queries.items()},
-            **{f"cost_to_copy{name}": _cost(found, count) for name, count in queries.items()},
-            "accounts_to_copy": ladder.accounts_to_copy(found, chosen, level),
+        confident = found.price(chosen)["defense_gives_labels"] and fallbacks.best_with_confidences(found, level)
+        undefended = ladder.queries_to_copy(found, UNDEFENDED, level)
+        row = _offer(found, chosen, level, graph) | {
+            "queries_to_copy_undefended": undefended,
+            "cost_to_copy_undefended": _cost(found, undefended),
             "strongest": found.confirmed.get(level, UNDEFENDED).defense,
-            "with_confidences": offer(confident, level) if confident and withholds else None,
+            "with_confidences": _offer(found, confident, level, graph) if confident else None,
             "proof": _proof(found, level),
         }
         failed = list(dict.fromkeys(found.failures(level)))
         advice[level] = (dict.fromkeys(row) | {"status": "no verdict"} if failed else row) | {
             "holds": level,
             "failed": failed,
-            "most_queries": ladder.most_queries(found, level),
+            "most_queries": ladder.most_queries(found, UNDEFENDED, level),
             "without_api": alone
             and {"acc": alone.mean, "thief": alone.thief.name, "is_copy": found.is_copy(alone)}
             | {"as_good": found.futile(level) and not failed},
@@ -76,7 +82,7 @@ def budgets(found: Findings) -> list[Row]:
         | {"worst_balanced_acc": score.balanced}
         for level in found.levels
         for setting in dict.fromkeys(
-            [UNDEFENDED, LABELS_ONLY, found.confirmed.get(level, UNDEFENDED), fallbacks.advised(found, level)]
+            [*YARDSTICKS, found.confirmed.get(level, UNDEFENDED), fallbacks.advised(found, level)]
         )
         for budget, score in ladder.curve(found, setting, level).items()
     ]
@@ -85,14 +91,15 @@ def budgets(found: Findings) -> list[Row]:
 def accounts(found: Findings) -> list[Row]:
     """For each defense that watches accounts, what more accounts buy a thief with foreign images."""
     steps, failed = [], {(trial.setting, trial.accounts) for trial, result in found.results.items() if not result}
+    usual = found.options.min_accounts
     for setting in (each for defense in found.contenders for each in found.settings(defense)):
-        for count in (None, *sorted(found.options.accounts)):
+        for count in sorted((None, *{1, *found.options.accounts} - {usual}), key=lambda count: count or usual):
             score, undone = found.worst(setting, MAIN_LEVEL, count), found.undone(setting, MAIN_LEVEL, count)
             if count and not undone and (setting, count) in failed:
                 break  # this many may well undo it
             if score and MAIN_LEVEL in found.levels and found.price(setting)["defense_watches_accounts"]:
                 score = found.at_least_alone(score, MAIN_LEVEL)
-                head = {"defense": setting.defense, "accounts": count or found.price(setting).get("attack.accounts", 1)}
+                head = {"defense": setting.defense, "accounts": count or usual}
                 steps.append(head | {"worst_acc": score.mean, "thief": score.thief.name, "undone": undone})
     return steps
 
@@ -106,23 +113,10 @@ def prices(found: Findings) -> list[Row]:
 
 
 def trials(found: Findings) -> list[Row]:
-    keys = (
-        "seed",
-        "attacker_acc",
-        "attacker_balanced_acc",
-        "budget",
-        "queries_used",
-        "alarm_query",
-        "proof_p_value",
-        "job",
-    )
+    keys = ("seed", "attacker_acc", "attacker_balanced_acc", "budget", "queries_used", "alarm_query", "proof_p_value")
     return [
-        {**vars(trial.setting), "thief": trial.thief.name, "holds": trial.thief.holds, "brief": trial.brief}
-        | {
-            "labels": trial.labels,
-            "accounts": result.get("attack.accounts", 1),
-            **{key: result.get(key) for key in keys},
-        }
+        {**vars(trial.setting), "thief": trial.thief.name, "holds": trial.thief.holds, "labels": trial.labels}
+        | {"accounts": result.get("attack.accounts", 1), **{key: result.get(key) for key in (*keys, "job")}}
         for trial, result in found.results.items()
         if result
     ]
@@ -130,6 +124,19 @@ def trials(found: Findings) -> list[Row]:
 
 def below_chance(found: Findings, score: Score) -> bool:
     return found.below_chance(score)
+
+
+def _offer(found: Findings, setting: Setting, level: str, graph: str) -> Row:
+    """A setting's row, with what it takes to deploy it and to copy it."""
+    price, queries = found.price(setting), ladder.queries_to_copy(found, setting, level)
+    return _row(found, setting, level) | {
+        "job": price["job"],
+        "suffix": graph if price["defense_exportable"] and not found.marks(setting) else "pt",
+        "queries_to_copy": queries,
+        "cost_to_copy": _cost(found, queries),
+        "queries_sent": ladder.most_queries(found, setting, level),
+        "accounts_to_copy": ladder.accounts_to_copy(found, setting, level),
+    }
 
 
 def _cost(found: Findings, queries: int | None) -> float | None:
@@ -153,34 +160,32 @@ def _status(found: Findings, setting: Setting, level: str) -> str:
         return "marks"
     if setting == found.confirmed.get(level) and not found.failures(level):
         return "holds"
-    hopeless = found.gives_labels_away(setting) and found.baseline == LABELS_ONLY
     own, baseline = (found.worst(each, level) for each in (setting, found.baseline))
-    if hopeless or found.futile(level) or (own and baseline and not found.leads(own, baseline, level)):
+    if found.hopeless(setting) or found.futile(level) or (own and baseline and not found.leads(own, baseline, level)):
         return "broken"
     return "beaten" if found.beaten(setting, level) else "undecided"
 
 
 def _best_setting(found: Findings, defense: str, level: str) -> Setting:
+    def worst(setting: Setting) -> float:
+        return found.bounds(setting, level)[0].mean if found.measured(setting, level) else 2.0
+
     for chosen in (found.confirmed.get(level), fallbacks.best_mark(found, level)):
         if chosen and chosen.defense == defense:
             return chosen
-    if standing := [each for each in found.standing(level) if each.defense == defense]:
-        return standing[0]
     if affordable := found.settings(defense):
-        return affordable[0]
-    own = (each for each in found.prices if each.defense == defense)
-    return min(own, key=lambda each: found.price(each).get("honest_loss", 1))
+        return min(affordable, key=worst)
+    return min((s for s in found.prices if s.defense == defense), key=lambda s: found.price(s).get("honest_loss", 1))
 
 
 def _row(found: Findings, setting: Setting, level: str) -> Row:
-    price, yardstick = found.price(setting), setting in (UNDEFENDED, LABELS_ONLY)
+    price, yardstick = found.price(setting), setting in YARDSTICKS
     tried = bool(price) and (yardstick or found.affordable(setting))
     scores = found.bounds(setting, level) if tried or found.marks(setting) else []
     baseline = found.worst(found.baseline, level)
-    floored = tried and not (setting == UNDEFENDED or found.marks(setting)) and (scores or found.futile(level))
-    if floored and (alone := found.alone(level)):
-        scores.append(alone)
-    score = max(scores, key=lambda each: each.mean, default=None)
+    asked = scores[0] if scores else None
+    alone = found.alone(level) if asked or (tried and found.futile(level)) else None
+    score = max(filter(None, (asked, alone)), key=lambda score: score.mean, default=None)
     if not price or (tried and not score and not found.marks(setting)):
         status = "failed"
     elif yardstick or not tried:
@@ -194,10 +199,11 @@ def _row(found: Findings, setting: Setting, level: str) -> Row:
         "status": status,
         "worst_acc": score.mean if score else None,
         "worst_balanced_acc": score.balanced if score else None,
+        "asking_acc": asked.mean if asked else None,
         "thief": score.thief.name if score else None,
         "seeds": len(score.values) if score else 0,
         "noise": noise(score, baseline) if score and baseline else None,
         "gives_labels": bool(price.get("defense_gives_labels")),
-        "complete": tried and found.complete(setting, level),
+        "complete": bool(asked) and found.measured(setting, level),
         **{key: price.get(key) for key in ("honest_loss", "honest_worst_set", "l1_test", "honest_alarms")},
     }

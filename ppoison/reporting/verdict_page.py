@@ -7,25 +7,24 @@ from pathlib import Path
 import matplotlib
 from matplotlib.patches import Rectangle
 
+from ppoison.api import HOLDS
 from ppoison.reporting import pages
 from ppoison.reporting import verdict_words as words
 from ppoison.reporting.canvas import colour, grid, sheet
 from ppoison.reporting.tables import printable
 from ppoison.reporting.verdict_format import Verdict, upgraded
+from ppoison.reporting.verdict_terms import NAMES
 from ppoison.store.files import write_json
 
 CURVES = "queries.png"
-_COLUMNS = {
-    "nothing": "No images",
-    "foreign": "Foreign images",
-    "seeds": "A few like yours",
-    "plenty": "Plenty like yours",
-}
+_COLUMNS = dict(zip(HOLDS, ("No images", "Foreign images", "A few like yours", "Plenty like yours"), strict=True))
 
 
 def write(verdict: Verdict, audit: Path) -> Path:
     """Into `report` in the audit's folder. It gives the picture's path."""
     verdict = upgraded(verdict)
+    if answer := verdict["summary"] and words.answer(verdict):
+        verdict = {**verdict, "summary": {**verdict["summary"], "text": answer}}
     out, levels, summary = audit / "report", list(verdict["recommendation"]), words.summary(verdict)
     write_json(out / "verdict.json", verdict)
     _draw(verdict, picture := out / "verdict.png")
@@ -36,6 +35,7 @@ def write(verdict: Verdict, audit: Path) -> Path:
         "verdict.html.j2",
         out / "index.html",
         verdict=verdict,
+        answer=answer,
         opening=words.opening(verdict),
         caveat=words.caveat(verdict),
         summary=summary,
@@ -46,23 +46,25 @@ def write(verdict: Verdict, audit: Path) -> Path:
         picture=base64.b64encode(picture.read_bytes()).decode(),
         boards=[words.leaderboard(verdict, level) for level in levels],
         details=words.details(verdict),
-        baseline=words.name({"defense": verdict["baseline"], "eps": 0}),
+        baseline=NAMES[verdict["baseline"]],
     )
 
-    paragraphs = [f"Verdict on {verdict['model']}", *filter(None, [words.caveat(verdict)]), words.opening(verdict)]
-    wrapped = [_wrapped(each) for each in paragraphs]
-    if summary and (lines := words.summary_lines(summary)):
-        wrapped.append("\n".join([f"{summary.title}:", *(_wrapped(each, "  ") for each in lines)]))
-    wrapped += [_wrapped(f"{thief}: {headline} {why}") for thief, (headline, why) in advice.items()]
-    wrapped += [_wrapped(f"Warning: {text}") for text in verdict["warnings"]]
-    commands = (f"To deploy {printable(name)}:\n  {line}" for name, line in words.exports(verdict).items())
-    print("", *wrapped, *commands, f"Report: {out / 'index.html'}", sep="\n\n", flush=True)
+    # The answer comes last, so that it is what stays on the screen. An older verdict has advice for each thief instead.
+    warned = [f"Warning: {text}" for text in verdict["warnings"]]
+    said = answer or "\n\n".join(f"{thief}: {headline} {why}" for thief, (headline, why) in advice.items())
+    paragraphs = [*warned, f"Verdict on {verdict['model']}", *filter(None, [words.caveat(verdict)]), said]
+    lines = [_wrapped(line) for line in "\n\n".join(paragraphs).split("\n")]
+    if (verdict["summary"] or {"defense": True})["defense"] and (commands := words.exports(verdict)):
+        setting, command = next(iter(commands.items()))
+        lines += ["", f"To deploy it ({printable(setting)}):", f"  {printable(command)}"]
+    more = f"The details, and the {len(warned)} warning{'s' * (len(warned) > 1)} above" if warned else "The details"
+    print("", *lines, f"{more}: {out / 'index.html'}", sep="\n", flush=True)
     return picture
 
 
-def _wrapped(text: str, indent: str = "") -> str:
-    whole = textwrap.TextWrapper(110, indent, 2 * indent, break_long_words=False, break_on_hyphens=False)
-    return whole.fill(printable(text))
+def _wrapped(text: str) -> str:
+    indent = "  " if text.startswith("- ") else ""
+    return textwrap.fill(printable(text), 110, subsequent_indent=indent, break_long_words=False, break_on_hyphens=False)
 
 
 def _draw_curves(verdict: Verdict, path: Path) -> None:
@@ -105,15 +107,11 @@ def _draw(verdict: Verdict, path: Path) -> None:
             tone = "#eef0f2" if accuracy is None else colours(0.05 + 0.7 * min(1, max(0, share)) ** 3)
             axes.add_patch(Rectangle((x - 0.5, y - 0.5), 1, 1, facecolor=tone, edgecolor="white", linewidth=2))
             chosen = verdict["recommendation"][level]["defense"] == defense
-            text = "★ " * chosen + (f"{words.figure(row)}%" if accuracy is not None else row["status"])
-            ink = "white" if share > 0.9 else "black"
-            axes.text(
-                x, y, text, ha="center", va="center", color=ink, fontsize=10, weight="bold" if chosen else "normal"
-            )
+            text = ("★ " if chosen else "") + (f"{words.figure(row)}%" if accuracy is not None else row["status"])
+            ink, weight = "white" if share > 0.9 else "black", "bold" if chosen else "normal"
+            axes.text(x, y, text, ha="center", va="center", color=ink, fontsize=10, weight=weight)
         axes.set(xlim=(-0.5, len(levels) - 0.5), ylim=(len(defenses) - 0.5, -0.5))
         axes.set_xticks(range(len(levels)), [_COLUMNS[level] for level in levels], fontsize=10)
-        axes.set_yticks(
-            range(len(defenses)), [words.name({"defense": each, "eps": 0}) for each in defenses], fontsize=10
-        )
+        axes.set_yticks(range(len(defenses)), [NAMES.get(defense, defense) for defense in defenses], fontsize=10)
         axes.tick_params(length=0, labeltop=True, labelbottom=False)
         axes.spines[:].set_visible(False)

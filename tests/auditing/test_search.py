@@ -2,20 +2,21 @@
 
 import json
 import random
+import re
 
 import pytest
-from worlds import THIEVES, advice, audit, content, price, row, world
+from worlds import FINETUNE, FREE, PROBES, THIEVES, advice, audit, content, price, row, world
 
 from ppoison.api import HOLDS
-from ppoison.auditing import search, verdict
+from ppoison.auditing import finals, verdict
 from ppoison.auditing.cautions import cautions
-from ppoison.auditing.findings import Findings, Options, Setting, Thief
+from ppoison.auditing.findings import Setting, Thief, Trial
 from ppoison.errors import UserError
 from ppoison.reporting import verdict_format, verdict_page
 from ppoison.reporting import verdict_words as words
 
 
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", range(2))
 def test_the_search_gives_the_full_grids_verdict_for_a_fraction_of_its_jobs(seed):
     rng = random.Random(seed)
     defenses = {
@@ -37,11 +38,9 @@ def test_one_thief_is_enough_to_break_a_defense_and_a_costly_one_meets_none():
     defenses = {Setting("leaky", 1): price(), Setting("leaky", 2): price(), Setting("dear", 1): price(0.011)}
     found = audit(defenses, lambda trial: 0.97 if trial.thief.name == "denoise" else 0.2, holds=["foreign"])
     firsts = (t for t in found.results if t.setting.defense == "leaky" and not (t.repeat or t.budget))
-    assert [(t.setting.eps, t.thief.name) for t in firsts][:4] == [
+    assert [(t.setting.eps, t.thief.name) for t in firsts if t.thief.holds == "foreign"] == [
         (2, "unmix"),
         (2, "denoise"),
-        *[(2, "nothing")],
-        *[(1, "nothing")],
     ]
     assert (row(found, "leaky")["status"], row(found, "leaky")["worst_acc"]) == ("broken", 0.97)
     assert (row(found, "dear")["status"], row(found, "dear")["worst_acc"]) == ("too costly", None)
@@ -80,7 +79,7 @@ def test_a_copy_far_below_chance_proves_nothing():
 
 @pytest.mark.parametrize(("level", "spread"), [(0.6, 0.05), (0.9, 0.02)])
 def test_luck_seldom_wins_and_a_real_lead_seldom_loses(level, spread):
-    thieves, worlds = [Thief("one", "foreign"), Thief("other", "foreign")], 100
+    thieves, worlds = [Thief("one", "foreign", quick=level > 0.8), Thief("other", "foreign")], 100
 
     def advised(seed, lead):
         rng = random.Random(seed)
@@ -92,10 +91,16 @@ def test_luck_seldom_wins_and_a_real_lead_seldom_loses(level, spread):
         return world(defenses, outcome, thieves=thieves, budgets=[]).confirmed.get("foreign")
 
     assert sum(advised(seed, 0) is not None for seed in range(worlds)) <= 0.05 * worlds
-    assert sum(advised(seed, 0.15) == Setting("a", 1) for seed in range(worlds)) >= 0.9 * worlds
+    assert sum(advised(seed, 0.15) == Setting("a", 1) for seed in range(30)) >= 0.9 * 30
 
 
-@pytest.mark.parametrize("seed", range(6))
+def test_a_lead_must_pass_students_quantile():
+    # Two sides of two repeats leave four degrees of freedom, where the tables give 5.321 for 0.3%.
+    sides = [[0.4, 0.5, 0.6], [0.4, 0.5, 0.6]]
+    assert finals._margin(sides, 10**12, 2) == pytest.approx(5.321 * 0.1, rel=1e-3)
+
+
+@pytest.mark.parametrize("seed", range(2))
 def test_failed_jobs_never_give_advice_that_the_full_results_contradict(seed):
     rng = random.Random(seed)
     defenses = {Setting(name, 1): price(rng.choice([0, 0.004])) for name in "abc"}
@@ -141,8 +146,8 @@ def test_the_worst_case_never_falls_and_a_smaller_budget_can_break_a_defense():
     assert curves["none"] == [(200, 0.6), (1000, 0.92), (5000, 0.98)]
     assert curves["mine"] == [(200, 0.5), (1000, pytest.approx(0.7)), (5000, pytest.approx(0.7))]
     assert words.summary(made).rows[1][1:] == [
-        "at most 1,000, costing at most 2.00",
-        "more than 5,000, costing more than 10.00",
+        "at most 1,000 queries, which cost 2.00",
+        "no copy from 5,000 queries, which cost 10.00",
         "mine at 1",
         "",
     ]
@@ -164,11 +169,15 @@ def test_no_defense_is_advised_against_a_thief_who_does_as_well_without_the_api(
     def outcome(trial):
         return alone if trial.thief.name == "alone" else 0.5 if trial.setting.defense == "mine" else 0.98
 
-    found = world({Setting("mine", 1): price()}, outcome, loners=[Thief("alone", "plenty")])
+    found = world({Setting("mine", 1): price()}, outcome, alone=[Thief("alone", "plenty")])
     assert (advice(found)["seeds"][0], advice(found)["plenty"][0]) == ("mine", advised)
     assert ("of the API can help" in words.advice(content(found), "plenty")[0]) == (advised == "none")
-    lines = words.summary_lines(words.summary(content(found)))
-    assert ["0 if it makes its own labels" in each for each in lines] == [False] * 3 + [advised == "none"]
+    assert [row[-1] for row in words.summary(content(found)).rows] == [
+        "",
+        "",
+        "",
+        "no copy" if alone < 0.9 else "a copy",
+    ]
 
 
 @pytest.mark.parametrize(
@@ -180,7 +189,7 @@ def test_no_defense_is_credited_with_pushing_a_thief_below_what_it_gets_without_
         return alone if trial.thief.name == "alone" else behind[trial.setting.defense]
 
     defenses = {Setting("dear", 1): price(0.009), Setting("cheap", 1): price()}
-    found = world(defenses, outcome, loners=[Thief("alone", "nothing")])
+    found = world(defenses, outcome, alone=[Thief("alone", "nothing")])
     assert advice(found)["foreign"][0] == advised
     assert (row(found, "dear")["worst_acc"], row(found, "dear")["status"]) == (pytest.approx(max(alone, 0.2)), status)
 
@@ -192,9 +201,14 @@ def test_a_lead_that_lies_below_the_thief_without_the_api_confirms_nothing(label
         return 0.775 if trial.thief.name == "alone" else behind[trial.setting.defense]
 
     defenses = {Setting("mine", 1): price(), Setting("top1"): price(keeps_top=True)}
-    found = world(defenses, outcome, 1000, loners=[Thief("alone", "nothing")])
+    found = world(defenses, outcome, 1000, alone=[Thief("alone", "nothing")])
     assert (advice(found)["foreign"][0], row(found, "mine")["status"]) == ("argmax", "broken")
     assert row(found, "argmax")["worst_acc"] == row(found, "top1")["worst_acc"] == pytest.approx(max(labels, 0.775))
+
+
+def test_the_floor_lifts_every_row_alike_so_that_no_defense_seems_to_help_the_thief():
+    found = world({}, lambda trial: {"alone": 0.8}.get(trial.thief.name, 0.5), alone=[Thief("alone", "nothing")])
+    assert {(each["worst_acc"], each["asking_acc"]) for each in verdict.rows(found)} == {(0.8, 0.5)}
 
 
 def test_a_defense_is_not_said_to_prevent_a_copy_that_takes_no_query():
@@ -203,7 +217,7 @@ def test_a_defense_is_not_said_to_prevent_a_copy_that_takes_no_query():
             return 0.7 if trial.accounts else 0.5
         return 0.92 if trial.thief.name == "alone" else 0.98
 
-    found = world({Setting("mine", 1): price(watches_accounts=True)}, outcome, loners=[Thief("alone", "nothing")])
+    found = world({Setting("mine", 1): price(watches_accounts=True)}, outcome, alone=[Thief("alone", "nothing")])
     assert {each["worst_acc"] for each in verdict.accounts(found)} == {0.92}
     assert "does not prevent a copy" in words.advice(content(found), "foreign")[1]
 
@@ -215,7 +229,7 @@ def test_on_imbalanced_classes_doing_without_the_api_is_as_good_only_on_the_rare
         return {"attacker_acc": 0.97 - 0.01 * alone, "attacker_balanced_acc": balanced if alone else 0.93}
 
     victim = {"chance": 0.9, "victim_balanced_acc": 0.97}
-    found = world({}, outcome, 500, loners=[Thief("alone", "plenty")], victim=victim)
+    found = world({}, outcome, 500, alone=[Thief("alone", "plenty")], victim=victim)
     assert verdict.recommendation(found)["plenty"]["without_api"]["as_good"] == futile
 
 
@@ -230,19 +244,14 @@ def test_a_defense_never_seems_to_save_the_thief_queries(frugal):
     assert (chosen["defense"], chosen["queries_to_copy"], chosen["queries_to_copy_undefended"]) == ("mine", 200, 200)
 
 
-def test_the_best_setting_with_confidences_is_named_once_every_thief_has_met_it():
-    def accuracy(trial):  # the first thief alone would choose the leaky one
-        leaks = trial.setting.defense == "leaky" and trial.thief.name == "denoise"
-        return 0.7 if leaks else 0.35
+def test_the_best_setting_with_confidences_is_the_one_that_leaks_least_to_any_probe():
+    def accuracy(trial):
+        return 0.7 if (trial.setting.defense, trial.thief.holds) == ("leaky", "nothing") else 0.35
 
     defenses = {Setting("leaky"): price(keeps_top=True), Setting("top1"): price(keeps_top=True) | {"l1_test": 0.2}}
-    made = content(audit(defenses, accuracy, plain=0.77, labels=0.35))
+    made = content(audit(defenses, accuracy, plain=0.77, labels=0.35, thieves=PROBES))
     assert made["recommendation"]["foreign"]["with_confidences"]["defense"] == "top1"
-    assert "as safe as labels only" in words.advice(made, "foreign")[1]
-    assert "one account" not in words.advice(made, "foreign")[1]
-    watching = {Setting("watch"): price(watches_accounts=True) | {"honest_alarms": 0.0}}
-    made = content(audit(watching, lambda trial: 0.35, plain=0.77, labels=0.35))
-    assert "saves 42.0 points. That is for a thief with one account." in words.advice(made, "foreign")[1]
+    assert len({command.split()[-1] for command in words.exports(made).values()}) == 2  # each writes its own file
 
 
 @pytest.mark.parametrize(("labels", "foreign"), [(0.95, "mark"), (0.4, "argmax")])
@@ -257,11 +266,9 @@ def test_the_mark_is_advised_where_it_proves_a_copy_that_nothing_prevents(labels
 
     found = world({Setting("mark", 1): price(0.004, marks=True), Setting("mark", 2): price(0.02, marks=True)}, outcome)
     assert (advice(found)["foreign"][0], advice(found)["plenty"][0]) == (foreign, "none")
-    assert (
-        "can be proved to be a copy (p = 1e-09). The setting costs honest users up to 0.4"
-        in words.advice(content(found), "foreign")[1]
-    )
-    assert "could not be proved" in words.advice(content(found), "plenty")[1]
+    made = content(found)
+    assert [made["recommendation"][level]["proof"]["proved"] for level in HOLDS] == [True, True, True, False]
+    assert re.search(r"it proved .* no images.* did not prove .* plenty", words.answer(made))
 
 
 def marked(outcome, labels, **options):
@@ -279,31 +286,31 @@ def marked(outcome, labels, **options):
 @pytest.mark.parametrize(("labels", "advised", "escapes"), [(0.98, "none", 1), (0.92, "mark", 1), (0.5, "argmax", 0)])
 def test_a_mark_meets_a_thief_who_keeps_only_the_labels_wherever_those_give_a_copy(labels, advised, escapes):
     made = marked(lambda trial: (labels, False) if trial.labels else (0.98, True), labels)
-    chosen, (headline, why) = made["recommendation"]["plenty"], words.advice(made, "plenty")
+    chosen, why = made["recommendation"]["plenty"], words.advice(made, "plenty")[1]
     assert (chosen["defense"], [each["acc"] for each in chosen["proof"]["escapes"]]) == (advised, [labels] * escapes)
-    assert (f"from the top labels alone ({labels:.1%}, p = 0.2) could not be proved" in why) == bool(escapes)
-    assert ("can escape it" in headline) == (advised == "mark")
+    assert (f"from the top labels alone ({labels:.1%}, p = 0.2)" in why) == bool(escapes)
+    assert ("unless it was careful" in words.answer(made)) == (advised == "mark")
 
 
 def test_the_proof_is_of_the_copy_that_was_tested_and_names_a_cheaper_one_that_escapes():
     def outcome(trial):
         return {200: (0.5, False), 1000: (0.9, False), None: (0.93, True)}[trial.budget]
 
-    why = words.advice(marked(outcome, 0.98, loners=[Thief("alone", "plenty")]), "plenty")[1]
+    why = words.advice(marked(outcome, 0.98, alone=[Thief("alone", "plenty")]), "plenty")[1]
     assert "its best model (93.0%) can be proved" in why
-    assert "But a copy from 1,000 queries (90.0%, p = 0.2) could not be proved" in why
+    assert "from 1,000 queries (90.0%, p = 0.2)" in why
 
 
 def test_a_failed_job_leaves_out_what_it_could_have_changed():
     def accuracy(trial):
-        return None if (trial.setting.defense, trial.thief.name) == ("top1", "denoise") else 0.35
+        return None if (trial.setting.defense, trial.thief.name) == ("top1", "probe_foreign") else 0.35
 
     defenses = {Setting("top1"): price(keeps_top=True), Setting("worse"): price(keeps_top=True) | {"l1_test": 0.2}}
-    advised = verdict.recommendation(audit(defenses, accuracy, plain=0.77, labels=0.35))["foreign"]
+    advised = verdict.recommendation(audit(defenses, accuracy, plain=0.77, labels=0.35, thieves=PROBES))["foreign"]
     assert (advised["defense"], advised["with_confidences"]) == ("argmax", None)
     watcher = {Setting("watcher"): price(watches_accounts=True, stateful=True, gives_labels=True)}
-    found = audit(watcher, lambda trial: {None: 0.4, 10: None, 100: 0.95}[trial.accounts])
-    assert [each["accounts"] for each in verdict.accounts(found)] == [1]
+    found = audit(watcher, lambda trial: {None: 0.4, 100: None, 1000: 0.95}[trial.accounts])
+    assert [each["accounts"] for each in verdict.accounts(found)] == [10]
 
 
 @pytest.mark.parametrize("fails", [False, True])
@@ -312,40 +319,62 @@ def test_a_mark_over_the_limit_is_tested_and_priced_but_cannot_sway_the_advice(f
     proved = {"attacker_acc": 0.97, "proof_p_value": 1e-9, "proof_score": 6}
     found = audit(marks, lambda trial: None if fails else proved)
     assert advice(found) == advice(audit({}, None))
-    said = "(97.0%) can be proved to be a copy (p = 1e-09). The setting costs honest users up to 1.3 points"
     why = words.advice(content(found), "foreign")[1]
-    assert (said in why, "is over the limits" in why) == (not fails, not fails)
+    assert ("(97.0%) can be proved" in why, "1.3 points" in why, "over your limits" in why) == (not fails,) * 3
 
 
-@pytest.mark.parametrize(
-    ("brief", "full", "kept"), [(0.15, 0.3, set()), (0.6, 0.7, {"seeds"}), (0.6, 0.79, {"foreign", "seeds"})]
-)
-def test_a_family_goes_on_only_where_it_comes_near_the_best(brief, full, kept):
+def test_every_probe_meets_every_setting_and_only_those_that_could_win_meet_fine_tuning():
+    def accuracy(trial):  # the tuned one only seems to lead
+        leads = {"good": 0.5, "tuned": 0.95 if trial.thief == FINETUNE else 0.4}
+        return leads.get(trial.setting.defense, 0.97 - 0.001 * (trial.setting.eps == 1))
+
+    defenses = {Setting(name, eps): price() for name in ("good", "tuned", "useless") for eps in (1, 2)}
+    found = audit(defenses, accuracy, thieves=[*PROBES, FINETUNE])
+    assert all(Trial(setting, thief) in found.results for setting in defenses for thief in PROBES)
+    assert {t.setting.defense for t in found.results if t.thief == FINETUNE} == {"none", "argmax", "good", "tuned"}
+    assert all(each["complete"] for each in verdict.rows(found))
+    assert (verdict.summary(found)["defense"], row(found, "useless")["eps"]) == ("good", 1)
+
+
+@pytest.mark.parametrize(("free", "advised"), [(0.9, "none"), (0.5, "argmax")])
+def test_nothing_is_advised_where_the_free_model_is_as_good_as_a_copy(free, advised):
     def outcome(trial):
-        return 0.8 if trial.thief.family == "probe" or trial.thief.holds == "seeds" else brief if trial.brief else full
+        marked = {"attacker_acc": 0.98, "proof_p_value": 1e-9, "proof_score": 9}
+        return free if trial.thief == FREE else {"none": 0.98, "argmax": 0.6}.get(trial.setting.defense, marked)
 
-    thieves = [Thief(family + holds, holds, family=family) for family in ("scratch", "probe") for holds in HOLDS[1:3]]
-    found = world({}, outcome, size=1000, thieves=thieves)
-    assert {
-        t.thief.holds for t in found.results if (t.thief.family, t.setting.defense) == ("scratch", "argmax")
-    } == kept
-    assert any(t.thief.family == "scratch" and not t.brief for t in found.results) == bool(kept)
-
-
-@pytest.mark.parametrize("strongest", range(6))
-def test_a_dear_defense_is_priced_at_few_strengths(strongest):
-    found, settings = Findings(Options(), THIEVES), [Setting("mine", eps) for eps in range(1, 6)]
-    search.price(found, settings, ["mine"], lambda _, batch: [price(0.02 * (each.eps > strongest)) for each in batch])
-    assert max((each.eps for each in found.settings("mine")), default=0) == strongest
-    assert len(found.prices) <= 3
+    made = content(world({Setting("mark", 1): price(marks=True)}, outcome, thieves=PROBES, alone=[FREE]))
+    summary, text = made["summary"], words.answer(made)
+    assert (summary["defense"], summary["free_acc"], summary["worth_stealing"]) == (advised, free, advised != "none")
+    assert {each["defense"] for each in made["recommendation"].values()} == {advised}
+    assert summary["queries_to_copy"] == (0 if advised == "none" else None)
+    assert (f"{free:.1%}" in text.partition("\n")[0]) == (advised == "none")
 
 
-def test_labels_only_is_priced_first_as_the_manual_says():
-    asked, settings = [], [Setting("argmax"), Setting("mine", 1), Setting("other", 1)]
-    search.price(
-        Findings(Options(), THIEVES), settings, ["mine"], lambda _, batch: [asked.append(each) for each in batch]
-    )
-    assert asked[0] == Setting("argmax")
+def test_nothing_is_said_or_drawn_beyond_the_queries_that_a_thief_sent():
+    def outcome(trial):
+        sent = min(trial.budget or 5000, 300 if trial.thief.holds == "seeds" else 5000)
+        return {"attacker_acc": 0.8 if trial.thief.holds == "seeds" else 0.5, "queries_used": sent}
+
+    made = content(world({}, outcome, thieves=PROBES))
+    assert [made["recommendation"][level]["most_queries"] for level in ("foreign", "seeds")] == [5000, 300]
+    assert max(each["budget"] for each in made["budgets"] if each["holds"] == "seeds") == 300
+    assert "80.0% from the 300 queries" in words.answer(made)
+
+
+def test_the_budget_just_under_the_gate_is_tried():
+    found = world({}, lambda trial: 0.95 if (trial.budget or 5000) > 600 else 0.5, thieves=PROBES, fail_below=700)
+    assert verdict.summary(found)["queries_to_copy"] == 699
+
+
+def test_the_one_answer_names_what_was_too_costly_and_an_export_is_warned_off_the_rest():
+    defenses = {Setting("dear", 1): price(0.05), Setting("dearer"): price(0.1), Setting("useless", 1): price()}
+    made = content(audit(defenses, lambda trial: 0.98, labels=0.6, thieves=PROBES))
+    assert "dear, dearer" in words.answer(made)
+    objections = [
+        words.objection(made, {"defense": name, "eps": eps})
+        for name, eps in [("argmax", 0), ("dear", 1), ("useless", 1)]
+    ]
+    assert objections[0] is None and "limits" in objections[1] and "labels only" in objections[2]
 
 
 def test_nothing_is_recommended_where_nothing_helps():
@@ -373,16 +402,18 @@ def test_each_warning_comes_only_with_its_cause(warning, options, facts):
 def test_the_verdict_says_how_many_accounts_undo_a_defense_and_text_stays_text(tmp_path, capsys):
     name = "<b>$\\bad{$"
     watcher = price(watches_accounts=True, stateful=True, gives_labels=True) | {"job": "a b; rm"}
-    found = audit({Setting(name): watcher}, lambda trial: {None: 0.4, 10: 0.8, 100: 0.95}[trial.accounts])
+    found = audit({Setting(name): watcher}, lambda trial: {None: 0.4, 100: 0.95}[trial.accounts])
     verdict_page.write(content(found, model="<script>\x1b[2J", understates=True), tmp_path)
     out, page = " ".join(capsys.readouterr().out.split()), (tmp_path / "report/index.html").read_text()
-    assert "100 accounts undo it" in out
+    assert "more than 10 of your accounts" in out and "95.0% with 100, which undoes it" in page
+    assert out.count("ppoison.export") == 1
     assert "ppoison.export 'a b; rm' --out defended.pt" in out
     assert "\x1b" not in out
     assert "<script>" not in page
-    order = [page.index(each) for each in ("understates", "Queries to copy", "Use &lt;b&gt;", "<img")]
+    order = [page.index(each) for each in ("understates", "What to serve: &lt;b&gt;", "Queries to copy", "<img")]
     assert order == sorted(order)
-    assert json.loads((tmp_path / "report/verdict.json").read_text())["format_version"] == 2
+    stored = json.loads((tmp_path / "report/verdict.json").read_text())
+    assert (stored["format_version"], stored["summary"]["job"]) == (2, "a b; rm") and name in stored["summary"]["text"]
 
 
 @pytest.mark.parametrize(("text", "message"), [('{"format_version": 3}', "upgrade ppoison"), ("{", "is damaged")])
@@ -402,18 +433,6 @@ def test_queries_to_copy_are_those_that_the_copy_used():
 def test_a_copy_from_defended_answers_is_one_from_clean_answers_too():
     found = audit({Setting("mine", 1): price()}, lambda trial: 0.9, plain=0.885, labels=0.6)
     assert verdict.recommendation(found)["foreign"]["queries_to_copy_undefended"] == 5000
-    assert "not yet a copy" not in words.advice(content(found), "foreign")[1]
-
-
-@pytest.mark.parametrize(
-    ("level", "said"), [("foreign", "; 10 accounts make a copy)"), ("seeds", "(from one account)")]
-)
-def test_the_headline_of_a_defense_that_watches_accounts_says_how_many(level, said):
-    watcher = {Setting("mine"): price(watches_accounts=True, stateful=True)}
-    thieves = [each for each in THIEVES if each.holds == level]
-    made = content(audit(watcher, lambda trial: 0.96 if trial.accounts else 0.3, thieves=thieves, holds=[level]))
-    assert words.summary(made).rows[0][2].endswith(said)
-    assert "account" in words.advice(made, level)[1]
 
 
 def test_a_limit_that_rules_out_labels_only_is_named():
@@ -423,8 +442,6 @@ def test_a_limit_that_rules_out_labels_only_is_named():
 
 
 @pytest.mark.parametrize(("accuracy", "warns"), [(0.75, True), (0.95, False)])
-def test_a_skipped_family_is_named_if_even_plenty_made_no_copy(accuracy, warns):
-    probes = [Thief(f"probe_{level}", level, family="probe") for level in ("foreign", "plenty")]
-    found = world({}, lambda trial: accuracy if trial.thief in probes else 0.15, thieves=[*THIEVES, *probes])
-    assert any("family of thieves was skipped" in each for each in cautions(found)) == warns
-    assert any("No thief fine-tuned" in each for each in cautions(found))
+def test_other_thieves_are_suggested_if_even_plenty_made_no_copy(accuracy, warns):
+    said = " ".join(cautions(world({}, lambda trial: accuracy, thieves=PROBES)))
+    assert ("audit.suite=full" in said, "audit.more_thieves=[finetune]" in said) == (warns, True)

@@ -10,6 +10,10 @@ THIEVES = [
     Thief("wary", "foreign", 0, "accounts"),
     *(Thief(level, level) for level in ("nothing", "seeds", "plenty")),
 ]
+PROBES = [
+    Thief(f"probe_{level}", level, family="probe", quick=True) for level in ("nothing", "foreign", "seeds", "plenty")
+]
+FINETUNE, FREE = Thief("finetune", "foreign", 9, family="finetune"), Thief("zero_shot", "nothing", family="zero_shot")
 FACTS = ("gives_labels", "random", "watches_accounts", "keeps_top", "retrains", "stateful", "exportable", "marks")
 
 
@@ -20,7 +24,7 @@ def price(loss=0.0, size=10_000, **facts):
     return figures | declared | {"classes": 10, "victim_acc": 0.99, "test_size": size, "budget": 5000}
 
 
-def world(defenses, outcome, size=10_000, thieves=THIEVES, loners=(), victim=None, **options):
+def world(defenses, outcome, size=10_000, thieves=THIEVES, alone=(), victim=None, **options):
     """`outcome(trial)` is an accuracy, some keys of a result, or None for a job that fails."""
 
     def result(trial):
@@ -29,17 +33,12 @@ def world(defenses, outcome, size=10_000, thieves=THIEVES, loners=(), victim=Non
         usual = {"test_size": size, "seed": trial.repeat, "queries_used": trial.budget or 5000}
         return usual | (own if isinstance(own, dict) else {"attacker_acc": own})
 
-    def run(purpose, trials):
-        found.rounds.append(purpose)
-        return [result(trial) for trial in trials]
-
     yardsticks = {
         Setting("none"): price(size=size) | (victim or {}),
         Setting("argmax"): price(gives_labels=True, keeps_top=True),
     }
-    found = Findings(Options(**options), thieves, yardsticks | defenses, loners=loners)
-    found.rounds = []
-    search(found, run)
+    found = Findings(Options(**options), thieves, yardsticks | defenses, no_query_baselines=alone)
+    search(found, lambda purpose, trials: [result(trial) for trial in trials])
     return found
 
 

@@ -1,18 +1,21 @@
 """`python -m ppoison.audit`, on the embedded digits and at sizes that take seconds."""
 
+import json
+from pathlib import Path
+
 import bars
 import programs
 import pytest
+import yaml
 from harness import SLURM, call, wandb_runs
+from tiny_backbones import clip_folder, timm_folder
 
 from ppoison import export, report
+from ppoison.errors import UserError
+from ppoison.wiring import CONF
+from ppoison.wiring.jobs import audit_roster
 
 TINY = "attacker.epoch_steps=3 victim.epochs=4 audit.seeds=2"
-
-
-def audit(project, line, **options):
-    outcome = project.run(f"{TINY} {line}", command="audit", **options)
-    return outcome, next(iter(outcome.read("verdict.json")), None)
 
 
 @pytest.mark.slow
@@ -21,7 +24,7 @@ def test_a_gate_that_refuses_resampled_images_is_rejected_for_its_cost(project):
     (project.folder / "mine/defense/gate.yaml").write_text(
         "{name: gate, _target_: gate.Gate, eps: 0.7, strengths: [0.7]}"
     )
-    line = "--config-dir=mine audit.defenses=[gate] audit.holds=[seeds] honest.size=101 logger=wandb"
+    line = "--config-dir=mine audit.defenses=[gate] audit.thieves=[seeds] honest.size=101 logger=wandb"
     outcome = project.run(f"{line} {TINY}", command="audit")
     (verdict,), (price,) = (
         outcome.read("verdict.json"),
@@ -36,70 +39,83 @@ def test_a_gate_that_refuses_resampled_images_is_rejected_for_its_cost(project):
     assert run["summary"]["seeds/defense"] == verdict["recommendation"]["seeds"]["defense"] != "gate"
 
 
-@pytest.mark.parametrize(("sizes", "priced"), [("", False), ("dataset.train_limit=700 honest.queries=50", True)])
-def test_a_defense_that_the_data_rule_out_is_skipped_whether_that_shows_early_or_late(project, sizes, priced):
-    line = f"audit.defenses=[prada] audit.thieves=[labels] audit.budgets=[100] victim.epochs=1 {sizes}"
-    outcome = project.run(f"{line} attacker.epoch_steps=1 audit.seeds=1", command="audit")
-    (verdict,) = outcome.read("verdict.json")
-    assert "prada is skipped: PRADA needs over 100" in " ".join(verdict["skipped"])
-    assert verdict["recommendation"]["foreign"]["defense"] in ("none", "argmax")
-    assert any("prada" in job["name"] for job in outcome.read("job.json")) == priced
-
-
 def test_an_onnx_model_goes_from_audit_to_export_and_a_second_audit_trains_nothing(project):
     bars.lay_out(project.folder, train=False)
     line = (
-        programs.serving(project.folder, "onnx")
-        + " audit.defenses=[misinformation,tripwire,topk] audit.holds=[nothing,seeds]"
-        + " audit.backbones=[] audit.budgets=[100]"
+        programs.serving(project.folder, "onnx") + " audit.backbones=[] audit.budgets=[100] audit.holds=[nothing,seeds]"
     )
-    outcome, verdict = audit(project, line)
-    assert [line.split()[0] for line in verdict["skipped"]] == ["misinformation", "tripwire", "careful_seeds", "seeds"]
-    assert [(row["defense"], row["holds"]) for row in verdict["rows"]] == [
-        (d, "nothing") for d in ("none", "argmax", "topk")
-    ]
+    line += (
+        " audit.defenses=[misinformation,tripwire] audit.thieves=[doodles,seeds] attacker.epoch_steps=1 audit.seeds=1"
+    )
+    outcome = project.run(line, command="audit")
+    (verdict,), (folder,) = outcome.read("verdict.json"), outcome.folder.iterdir()
+    assert [line.split()[0] for line in verdict["skipped"]] == ["seeds", "Only", "misinformation", "tripwire"]
     assert "Verdict on net.onnx\n\nThis verdict understates the risk." in outcome.out
     (command,) = (line.split() for line in outcome.out.splitlines() if "ppoison.export" in line)
     assert command[4:] == ["--out", "defended.onnx"]
-    assert "matches the job" in call(export.main, [command[3], "--out", "api.pt"]).out
-    assert " ".join(command) in call(export.main, [next(outcome.folder.iterdir()), "--out", "api.pt"]).err
-    assert "Stronger thieves were not tried" in outcome.out
+    other = call(export.main, [folder / {"0": "1", "1": "0"}[command[3][-1]], "--out", "api.pt"])
+    assert "matches the job" in other.out and "The audit did not advise" in other.err
+    assert " ".join(command) in call(export.main, [folder, "--out", "api.pt"]).err
 
-    again, same = audit(project, line)
-    assert (again.built, same["rows"]) == ([], verdict["rows"])
-    (folder,) = again.folder.iterdir()
+    again = project.run(line, command="audit")
+    assert (again.built, again.read("verdict.json")[0]["rows"]) == ([], verdict["rows"])
     assert "jobs.html" in call(report.main, [folder]).out
     assert "be stolen?" in (folder / "report/index.html").read_text()
+
+
+def test_probes_share_a_job_and_get_what_their_own_jobs_would(project):
+    timm_folder(project.folder / "resnet")
+    clip_folder(project.folder / "clip")
+    shared = "victim.epochs=1 honest.accounts=1 honest.queries=64 attacker.backbones=[resnet] dataset.train_limit=700"
+    line = (
+        "audit.defenses=[topk,dadd,prada] defense.k=1 audit.thieves=[probe_labels] audit.budgets=[] audit.accounts=[]"
+    )
+    line += " audit.zero_shot=clip audit.zero_shot_images=30 dataset.descriptions=[a,b,c,d,e,f,g,h,i,j]"
+    outcome = project.run(f"{shared} {line} audit.target=0.01 audit.fail_below=50", command="audit", ok=False)
+    (verdict,), (free,) = outcome.read("verdict.json"), outcome.results
+    assert (outcome.code, verdict["summary"]["worth_stealing"], verdict["summary"]["defense"]) == (3, False, "none")
+    assert (free["queries_used"], free["test_size"], free["attacker_acc"]) == (0, 30, verdict["summary"]["free_acc"])
+    assert outcome.err.index("a free public model gets") < outcome.err.index("Step 2 of")
+    assert "prada is skipped: PRADA needs over 100" in " ".join(verdict["skipped"])  # which only its job finds
+    prices = {price["defense"]: price for price in outcome.read("price.json")}
+    assert (list(prices), prices["topk"]["defense.k"]) == (["none", "argmax", "topk", "dadd"], 1)
+
+    (cell,) = (row for row in verdict["trials"] if (row["defense"], row["accounts"]) == ("dadd", 10))
+    own = project.run(f"{shared} defense=dadd thief=probe_labels attack.accounts=10").result
+    assert (cell["attacker_acc"], cell["queries_used"]) == (own["attacker_acc"], own["queries_used"])
+    assert json.loads((Path(cell["job"]) / "probes.json").read_text())["format_version"] == 2
 
 
 @pytest.mark.parametrize(
     ("line", "message"),
     [
         ("audit.defenses=[mda]", "audit.defenses must be one of argmax"),
-        ("audit.holds=[all]", "audit.holds must be one of nothing"),
-        ("audit.max_accuracy_loss=-1", "audit.max_accuracy_loss must be"),
+        ("audit.fail_below=101", "Raise attack.budget"),
+        ("defense.kk=2 audit.defenses=[] audit.thieves=[labels]", "has the key defense.kk"),
         ("audit.thieves=[unmx]", "audit.thieves must be one of active"),
         ("audit.budgets=[10,500] attack.budget=100", "above attack.budget"),
-        ("audit.target=90", "audit.target must be"),
         ("attack=jbda", "The audit sets attack itself"),
-        ("queries=npz queries.path=gone.npz", "gone.npz does not exist"),
-        ("queries=mnist_sample audit.holds=[foreign] audit.defenses=[]", "No thief is left"),
+        ("queries=mnist_sample audit.thieves=[labels]", "No thief is left"),
     ],
 )
 def test_bad_input_is_refused_before_any_training(project, line, message):
     assert message in project.refused(line, command="audit")
 
 
+@pytest.mark.parametrize(
+    ("key", "value"), [("holds", ["all"]), ("max_accuracy_loss", -1), ("target", 90), ("min_accounts", 0)]
+)
+def test_each_key_is_checked(key, value):
+    with pytest.raises(UserError, match=f"^{key} must be"):
+        audit_roster._options(yaml.safe_load((CONF / "audit.yaml").read_text())["audit"] | {key: value}, 1)
+
+
 @pytest.mark.slow
 def test_the_audit_gives_the_full_grids_verdict(project):
-    line = "audit.defenses=[mad,reverse_sigmoid] defense.strengths=[0.05,0.3] audit.holds=[foreign,seeds] audit.seeds=1"
-    line += " attacker.epoch_steps=40 attacker.batch_size=32 audit.budgets=[200] dataset.test_limit=300"
-    line += " victim.epochs=8 audit.thieves=[unmix,sieve,active,seeds]"
+    line = "audit.defenses=[reverse_sigmoid] defense.strengths=[0.05,0.3] audit.seeds=1 audit.thieves=[unmix,sieve]"
+    line += " attacker.epoch_steps=40 attacker.batch_size=32 audit.budgets=[200] dataset.test_limit=300 victim.epochs=8"
     spared, full = (project.run(f"{line} audit.exhaustive={each}", command="audit") for each in (False, True))
-    advice = [
-        {level: (row["defense"], row["eps"]) for level, row in each.read("verdict.json")[0]["recommendation"].items()}
-        for each in (spared, full)
-    ]
+    advice = [[each.read("verdict.json")[0]["summary"][key] for key in ("defense", "eps")] for each in (spared, full)]
     assert advice[0] == advice[1]
     assert len(spared.results) < len(full.results)
 
@@ -113,7 +129,9 @@ def test_the_audit_gives_the_full_grids_verdict(project):
     ids=["local", "slurm"],
 )
 def test_a_launcher_gives_the_same_verdict(project, launcher):
-    line = "audit.defenses=[] audit.thieves=[seeds] audit.budgets=[100] threads=1 attacker.epoch_steps=3 audit.seeds=1"
+    timm_folder(project.folder / "resnet")
+    line = "audit.defenses=[] audit.thieves=[labels,probe] audit.backbones=[resnet] audit.budgets=[100] threads=1"
+    line += " attacker.epoch_steps=3 audit.seeds=1"
     spread = project.spawn(f"{line} {launcher}", command="audit")
     alone = project.run(f"{line} paths.cache=serial", command="audit")
     assert spread.read("verdict.json")[0]["rows"] == alone.read("verdict.json")[0]["rows"]

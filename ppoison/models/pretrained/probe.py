@@ -21,6 +21,7 @@ _SURE = 2  # standard errors by which a later candidate must beat the best so fa
 # backbones must also lead by this share.
 _AKIN = 0.05
 _TYPICAL = 5  # for each class, this many of a thief's foreign images are taken to be the nearest to real ones
+_PENALTY = {True: 1.0, False: 0.1}  # of the ridge, by whether the head is linear
 _ROUNDS = 3  # of guessing the probabilities that the answers hide
 _HIDDEN = 4  # the first guess is this many times below the least probability that an answer shows
 
@@ -135,7 +136,7 @@ def _choose(
     best: tuple[list[int], str, Tensor] | None = None
     for backbones in sets:
         unit = _unit(torch.cat([features[place][rows] for place in backbones], 1))
-        inverse = torch.cholesky_inverse(_factor(unit, linear)[0])
+        inverse = _inverse(unit, linear)
         for name, form in forms.items():
             errors = inverse @ (form[rows] - form[rows].mean(0)) / inverse.diagonal()[:, None]  # leaving each out
             hits = weights * ((form[rows] - errors).argmax(1) == labels)
@@ -154,7 +155,8 @@ def _filled_in(unit: Tensor, answers: Tensor) -> Tensor:
     known = answers > 0
     ceiling = answers.masked_fill(~known, 1).amin(1, keepdim=True).log() - 0.7
     logs = torch.where(known, answers.log(), ceiling - _HIDDEN)
-    factor = torch.linalg.cholesky(unit.T @ unit + 3 * torch.eye(unit.shape[1], device=unit.device))
+    penalty = 3 * torch.eye(unit.shape[1], device=unit.device)
+    factor = _kept(unit, "zeros", lambda: torch.linalg.cholesky(unit.T @ unit + penalty))
     for _ in range(_ROUNDS):
         mean = logs.mean(0)
         guess = unit @ torch.cholesky_solve(unit.T @ (logs - mean), factor) + mean
@@ -172,15 +174,21 @@ def _kernel(cosines: Tensor) -> Tensor:
 
 
 def _factor(unit: Tensor, linear: bool, blocks: int = 1) -> tuple[Tensor, float]:
-    """The Cholesky factor of the kernel matrix with its penalty, and that penalty.
+    """The Cholesky factor of the kernel matrix with its penalty, and that penalty."""
+    penalty = _PENALTY[linear] / blocks
+    return _kept(unit, ["factor", linear, blocks], lambda: _cholesky(unit, linear, penalty)), penalty
 
-    It does not depend on the answers, so on a CPU a sweep over defenses keeps it from job to job.
-    """
-    penalty = (1 if linear else 0.1) / blocks
 
-    def factor() -> Tensor:
-        gram = unit @ unit.T if linear else _kernel(unit @ unit.T)
-        gram.diagonal().add_(penalty)
-        return torch.linalg.cholesky(gram)
+def _inverse(unit: Tensor, linear: bool) -> Tensor:
+    return _kept(unit, ["inverse", linear], lambda: torch.cholesky_inverse(_cholesky(unit, linear, _PENALTY[linear])))
 
-    return (recently(digest(unit, linear, blocks), factor) if unit.is_cpu else factor()), penalty
+
+def _cholesky(unit: Tensor, linear: bool, penalty: float) -> Tensor:
+    gram = unit @ unit.T if linear else _kernel(unit @ unit.T)
+    gram.diagonal().add_(penalty)
+    return torch.linalg.cholesky(gram)
+
+
+def _kept(unit: Tensor, name: object, make: Callable[[], Tensor]) -> Tensor:
+    """A matrix that does not depend on the answers. On a CPU, a sweep over defenses keeps it from job to job."""
+    return recently(digest(unit, name), make) if unit.is_cpu else make()

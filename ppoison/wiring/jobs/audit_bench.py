@@ -1,77 +1,51 @@
-"""`python -m ppoison.bench audit KEY=VALUE ...`: an audit from an empty cache, against a bare pass over its images."""
+"""`python -m ppoison.bench audit KEY=VALUE ...`: an audit from an empty cache, and where its CPU time goes."""
 
-import json
-import subprocess
+import signal
 import sys
 import time
+from collections import Counter
 from collections.abc import Sequence
+from pathlib import Path
+from traceback import walk_stack
+from types import FrameType
 
 import torch
-from hydra import initialize_config_dir
-from torch import nn
 
-from ppoison.data import Images
-from ppoison.data.images import to_float
 from ppoison.errors import UserError
-from ppoison.experiment import victims
-from ppoison.experiment.cached_training import Fitter
-from ppoison.models.pretrained.backbones import Backbone
-from ppoison.models.pretrained.frozen import Frozen, in_pieces
-from ppoison.models.trainer import Training
 from ppoison.reporting.tables import Table
-from ppoison.store.cache import Cache
-from ppoison.store.rows import Rows
-from ppoison.wiring import CONF
-from ppoison.wiring.config import planning
-from ppoison.wiring.jobs.audit_roster import compose
+from ppoison.wiring.jobs import audit_job, audit_launch
+from ppoison.wiring.launch import cli
 
-_TIMED = 384  # images for each network's rate
-_TRIAL = ["thief=probe", "defense=reverse_sigmoid", "recovery=none", "report=false"]
+_NETWORKS = "networks"
+# A sample counts for the first of these that is on the stack, by file and function.
+_PARTS = {
+    _NETWORKS: {("network", "forward"), ("backbones", "forward"), ("zero_shot", "forward"), ("trainer", "fit")},
+    "honest accounts": {("accounts", "calibrate"), ("honest_users", "_streams")},
+    "recoveries": {("stages", "recover")},
+    "fitting probes": {("probing", "probed"), ("probe", "head")},
+    "planning": {("planning", "plan"), ("config_loader_impl", "load_configuration"), ("stated", "filled")},
+}
 
 
 def run(overrides: Sequence[str], device: torch.device) -> Table:
-    """The audit is an ordinary one, and leaves its verdict. Times are CPU seconds, which a busy machine moves least."""
-    own = [each for each in overrides if not each.startswith(("audit.", "launcher=", "hydra."))]
-    with initialize_config_dir(str(CONF), version_base="1.3"):
-        cfg = compose([*own, *_TRIAL])
-    if any((cache := planning.folder(cfg, "cache")).glob("outputs/*.rows")):
-        raise UserError(f"{cache} holds features already. Give an empty one, with paths.cache=FOLDER.")
-    wall, cpu, peak = _timed(["ppoison.audit", *overrides])
+    """The audit is an ordinary one in this process, and leaves its verdict. The stack is sampled every 20 ms."""
+    keys = dict(line.partition("=")[::2] for line in overrides)
+    if "launcher" in keys or any(Path(keys.get("paths.cache", "cache")).glob("outputs/*.rows")):
+        raise UserError("This times one process from an empty cache. Give paths.cache=NEW_FOLDER, and no launcher.")
+    seconds: dict[str, float] = Counter(other=time.process_time())
 
-    plan = planning.plan(cfg)
-    victim = victims.served(plan, Fitter(Cache(cache), Training(device)))
-    backbones = [Backbone(each, narrow=True).to(device).eval() for each in plan.backbones]
-    networks = [victim.frozen, *(Frozen(each, each.key, cache) for each in backbones)]
-    sample = plan.pool.sample(_TIMED, "bench")
-    counts = {each: len(Rows(each.path)) for each in networks if isinstance(each, Frozen)}
-    bare = sum(count * _seconds_an_image(each.network, sample, device) for each, count in counts.items())
+    def sample(number: int, frame: FrameType | None) -> None:
+        stack = {(Path(f.f_code.co_filename).stem, f.f_code.co_name) for f, _ in walk_stack(frame)}
+        part = next((name for name, places in _PARTS.items() if places & stack), "other")
+        seconds[part] += time.process_time() - sum(seconds.values())
 
-    # The first job pays for the imports, and the second is one more trial.
-    folder = planning.folder(cfg, "outputs") / f"bench-{time.time_ns()}"
-    _timed(["ppoison.run", "-m", *own, *_TRIAL, f"paths.outputs={folder}", "defense.eps=0.123,0.456"])
-    trial = json.loads(max(folder.glob("*/*/job.json")).read_bytes())["seconds"]
-    row = [f"{wall / 60:.1f}", f"{cpu:.0f}", " + ".join(map(str, counts.values())), f"{bare:.0f}", f"{cpu / bare:.2f}"]
-    columns = ["minutes", "CPU s", "distinct images", "bare s", "ratio", "peak GB a process", "warm trial s"]
-    return Table("The audit against a bare loop", columns, [[*row, f"{peak:.1f}", f"{trial:.1f}"]])
-
-
-def _timed(command: list[str]) -> tuple[float, float, float]:
-    """Its wall seconds, its CPU seconds, and its largest process in GB."""
-    import resource  # Windows lacks it
-
-    before, started = resource.getrusage(resource.RUSAGE_CHILDREN), time.perf_counter()
-    if subprocess.run([sys.executable, "-m", *command]).returncode:
-        raise UserError(f"python -m {command[0]} failed; see above.")
-    after = resource.getrusage(resource.RUSAGE_CHILDREN)
-    cpu = after.ru_utime + after.ru_stime - before.ru_utime - before.ru_stime
-    return time.perf_counter() - started, cpu, after.ru_maxrss / (1e9 if sys.platform == "darwin" else 1e6)
-
-
-@torch.no_grad()
-def _seconds_an_image(network: nn.Module, images: Images, device: torch.device) -> float:
-    batches = [to_float(each) for each in images.batches(device)]
-    in_pieces(network, batches[0])
-    started = time.process_time()
-    for x in batches:
-        in_pieces(network, x).cpu()
-    return (time.process_time() - started) / len(images)
+    signal.signal(signal.SIGPROF, sample)
+    signal.setitimer(signal.ITIMER_PROF, 0.02, 0.02)
+    try:
+        sys.argv[1:] = audit_launch.arguments(overrides)
+        cli.main(audit_job.run, "audit")
+    finally:
+        signal.setitimer(signal.ITIMER_PROF, 0)
+    parts = {name: seconds[name] for name in (*_PARTS, "other")} | {"all": sum(seconds.values())}
+    rows = [[name, f"{value:.0f}", f"{value / parts['all']:.0%}"] for name, value in parts.items()]
+    return Table("Where the audit's time goes", ["part", "CPU s", "share"], rows)

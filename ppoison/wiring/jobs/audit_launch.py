@@ -17,7 +17,7 @@ from hydra.core.global_hydra import GlobalHydra
 from hydra.core.singleton import Singleton
 from hydra.plugins.launcher import Launcher
 from hydra.types import RunMode
-from omegaconf import open_dict
+from omegaconf import DictConfig, open_dict
 
 from ppoison.auditing.findings import Result
 from ppoison.runtime.console import say
@@ -34,7 +34,7 @@ _KILLED = "It was killed, as happens when memory runs out. Free some, or lower a
 
 
 class Jobs:
-    """Each is an ordinary job of `ppoison.run`, in a numbered folder."""
+    """Each has a numbered folder."""
 
     def __init__(self, folder: Path, overrides: list[str], hydra_overrides: list[str]) -> None:
         loader = GlobalHydra.instance().config_loader()
@@ -44,7 +44,7 @@ class Jobs:
         self.master = loader.load_configuration("config", [*own, *hydra_overrides, *where], RunMode.MULTIRUN)
         with open_dict(self.master):
             self.master.hydra.mode = RunMode.MULTIRUN
-        self.launcher = hydra_internals.launcher(self.master, cli.run_job)
+        self.launcher = hydra_internals.launcher(self.master, _run_job)
         self.folder, self.count, self.rounds = folder, 0, 0
         self.errors: list[str] = []
         self.ruled_out: dict[int, str] = {}  # by job: why a setting cannot work with this victim, which is no error
@@ -54,16 +54,16 @@ class Jobs:
         inline = node._target_.endswith("BasicLauncher") or node.get("n_jobs") == 1
         self._apart = inline and main == "ppoison.audit"
 
-    def run(self, purpose: str, lines: Lines, name: str) -> list[Result | None]:
-        """Each job's file of that `name`, or None if it failed."""
-        jobs = dict(enumerate(lines, self.count))
-        self.count, self.rounds = self.count + len(lines), self.rounds + 1
-        progress = Progress(self.folder, len(lines), f"Round {self.rounds}, {purpose}: ")
+    def run(self, heading: str, lines: Lines, first: int | None = None) -> list[Result | None]:
+        """What each job wrote, or None if it failed. They are numbered from `first`, or after all before them."""
+        jobs = dict(enumerate(lines, self.count if first is None else first))
+        self.count, self.rounds = max(self.count, max(jobs) + 1), self.rounds + 1
+        progress = Progress(self.folder, len(lines), heading)
         try:
             self._finish(jobs)
         finally:
             progress.close()
-        return [self._read(number, name) for number in jobs]
+        return [self._read(number, line) for number, line in jobs.items()]
 
     def close(self) -> None:
         if self._worker:
@@ -123,7 +123,9 @@ class Jobs:
                 return record
         return {}
 
-    def _read(self, number: int, name: str) -> Result | None:
+    def _read(self, number: int, line: Sequence[str]) -> Result | None:
+        probes = any(word.startswith("+probes=") for word in line)
+        name = "price.json" if "until=price" in line else "probes.json" if probes else "result.json"
         job, record = self.folder / str(number), self._record(number)
         if record.get("status") == "finished" and (job / name).exists():
             return json.loads((job / name).read_bytes()) | {"job": str(job)}
@@ -132,6 +134,21 @@ class Jobs:
         else:
             self.errors.append(f"{record.get('name', job)}: {record.get('error', 'it left no record')}")
         return None
+
+
+def arguments(words: Sequence[str]) -> list[str]:
+    """The audit's command line as Hydra must get it.
+
+    The audit launches its own jobs, so it needs no -m. A defense's key need not be one of the default defense's.
+    """
+    return [f"++{word}" if word.startswith("defense.") else word for word in words if word not in ("-m", "--multirun")]
+
+
+def _run_job(cfg: DictConfig) -> None:
+    cli.import_stack()
+    from ppoison.wiring.jobs import audit_grid
+
+    audit_grid.run(cfg)
 
 
 def quoted(value: object) -> str:

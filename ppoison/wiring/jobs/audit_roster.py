@@ -1,7 +1,10 @@
 """Who takes part in an audit: the config's defenses and thieves, less those that the victim or the data rule out."""
 
+import inspect
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from math import prod
 from typing import Any
 
 from hydra.core.global_hydra import GlobalHydra
@@ -10,9 +13,9 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, open_dict
 
 from ppoison.api import HOLDS
-from ppoison.auditing.families import SAMPLE
-from ppoison.auditing.findings import LABELS_ONLY, PROBE, SCRATCH, UNDEFENDED, Options, Setting, Thief, Trial
+from ppoison.auditing.findings import LABELS_ONLY, PROBE, SCRATCH, UNDEFENDED, ZERO_SHOT, Options, Setting, Thief, Trial
 from ppoison.errors import RuledOut, UserError, flag, number, one_of, some, whole
+from ppoison.experiment import grid
 from ppoison.experiment.facts import of_defense
 from ppoison.experiment.plan import Plan
 from ppoison.runtime.console import say
@@ -24,17 +27,14 @@ _CHOSEN = ("attack", "recovery", "until", "objective")  # by the audit, for each
 _PRICED_WITH = "naive"
 _EMBEDDED = "ppoison.data.MNISTSample"  # its audit downloads nothing
 _LARGE = 64 * 64  # pixels, above which a helper network's work outweighs all else
+_TINY = 32 * 32  # values in an image, up to which a thief who trains from scratch is quick, and often the best
 
 
 @dataclass
-class Field:
+class AuditRoster:
     """`shared` are the overrides that every job gets. `own` are those of a defense's keys, by key.
 
-    Attributes:
-        loners: The yardsticks that do without the API.
-        dear: The defenses whose every price takes a network through large images.
-        named: Whether the user chose the thieves, so that all of them run.
-        understates: Whether thieves with a public backbone are missing where they may well be the best.
+    `understates` says that thieves with a public backbone are missing where they may well be the best.
     """
 
     options: Options
@@ -44,35 +44,40 @@ class Field:
     settings: list[Setting] = field(default_factory=list)
     thieves: list[Thief] = field(default_factory=list)
     skipped: list[str] = field(default_factory=list)
-    loners: list[Thief] = field(default_factory=list)
-    dear: list[str] = field(default_factory=list)
+    no_query_baselines: list[Thief] = field(default_factory=list)
     backbones: list[str] = field(default_factory=list)
-    named: bool = False
+    free_model: str | None = None
     understates: bool = False
-    test_size: int = 0
-    _tuned: dict[str, list[str]] = field(default_factory=dict)
+    budget: int = 0
+    _extras: dict[str, list[str]] = field(default_factory=dict)  # the overrides of one defense or thief alone
+    _watchers: set[str] = field(default_factory=set)
 
     def overrides(self, setting: Setting, thief: str, *more: str) -> list[str]:
-        tuned = self._tuned.get(setting.defense, [])
-        thief, _, family = thief.partition("+")
-        own = [f"defense={setting.defense}", *tuned, f"defense.eps={setting.eps}", f"thief={thief}", *more]
-        own += [f"attacker.method={family}"] if family else []
-        keys = {each.partition("=")[0] for each in own}
-        return [each for each in self.shared if each.partition("=")[0] not in keys] + own
+        own = [f"defense={setting.defense}", f"defense.eps={setting.eps}", *chosen(thief), *more]
+        own += [*self._extras.get(f"defense={setting.defense}", []), *self._extras.get(f"thief={thief}", [])]
+        keys = {line.partition("=")[0] for line in own}
+        return [line for line in self.shared if line.partition("=")[0] not in keys] + own
 
     def pricing(self, setting: Setting) -> list[str]:
         return self.overrides(setting, _PRICED_WITH, "until=price")
 
     def stealing(self, trial: Trial) -> list[str]:
-        keys = {
-            "attack.accounts": trial.accounts,
-            "attack.budget": trial.budget,
-            "recovery": "argmax" if trial.labels else None,
-            "attacker.epochs": 1 if trial.brief and trial.thief.family != PROBE else None,
-            "dataset.test_limit": SAMPLE if trial.brief and self.test_size > 2 * SAMPLE else None,
-        }
-        more = (f"{key}={value}" for key, value in keys.items() if value)
+        keys = {"attack.accounts": self._accounts(trial), "attack.budget": trial.budget}
+        more = (f"{key}={value}" for key, value in (keys | {"recovery": trial.labels and "argmax"}).items() if value)
         return self.overrides(trial.setting, trial.thief.name, f"seed={self.seed + trial.repeat}", *more)
+
+    def probing(self, trials: Sequence[Trial]) -> list[str]:
+        """The job for quick thieves who share a setting and a repeat."""
+        cells = ",".join(
+            f"{{thief:{quoted(t.thief.name)},budget:{t.budget or self.budget},accounts:{self._accounts(t) or 1},"
+            f"labels:{t.labels}}}"
+            for t in trials
+        )
+        more = "thief.name=probes", f"seed={self.seed + trials[0].repeat}", f"+probes=[{cells}]"
+        return self.overrides(trials[0].setting, _PRICED_WITH, *more)
+
+    def _accounts(self, trial: Trial) -> int | None:
+        return trial.accounts or (self.options.min_accounts if trial.setting.defense in self._watchers else None)
 
     def skip(self, name: str, reason: object) -> None:
         self.skipped.append(f"{name} is skipped: {reason}")
@@ -81,9 +86,10 @@ class Field:
     def add_defense(self, name: str, ranks: int, *, asked: bool = True) -> None:
         """One that was not `asked` for by name is left out where it would take most of the audit's time."""
         node = compose([*self.shared, f"defense={name}"])["defense"]
-        given = {key: line for key, line in self.own.items() if key.split(".")[1] in node or line.startswith("+")}
+        keys = {*node, *inspect.signature(part(node, planning.DEFENSE_HINTS).target).parameters}
+        given = {key: line for key, line in self.own.items() if key.split(".")[1] in keys or re.match(r"\+\w", line)}
         if name not in (UNDEFENDED.defense, LABELS_ONLY.defense) and given:
-            self._tuned[name] = [line for key, line in given.items() if key != "defense.eps"]
+            self._extras[f"defense={name}"] = [line for key, line in given.items() if key != "defense.eps"]
             node = compose([*self.shared, f"defense={name}", *given.values()])["defense"]
         strengths = [node["eps"]] if "defense.eps" in given or "strengths" not in node else node["strengths"]
         has_strength = part(node, planning.DEFENSE_HINTS).takes("eps")
@@ -102,108 +108,130 @@ class Field:
             if not (asked or facts.get("defense_marks")) and (trains or (helped and facts["defense_keeps_top"])):
                 why = "it trains a network" if trains else "it cannot beat labels only, and runs a second network"
                 return self.skip(name, f"{why}, which is slow on large images. Name it in audit.defenses to try it.")
-            self.dear += [name] if helped else []
         if facts.get("defense_marks") and node["eps"] and not (self.options.exhaustive or "defense.strengths" in given):
             settings = [Setting(name, float(node["eps"]))]  # a mark need only prove a copy, as its default is set to
         self.settings += settings
+        self._watchers |= {name} if plan.watches_accounts else set()
 
-    def add_thief(self, name: str, pool_holds: str) -> None:
+    def add_thief(self, name: str, pool_holds: str, *, asked: bool = False) -> None:
         cfg = compose(self.overrides(UNDEFENDED, name))
         node, family = planning.thief_node(cfg), cfg["attacker"].get("method", SCRATCH)
-        if node["holds"] not in self.options.holds:
+        if node["holds"] not in self.options.holds and family != ZERO_SHOT:
             return None
-        if family != SCRATCH and not self.backbones:
-            if self.named:
+        if family not in (SCRATCH, ZERO_SHOT) and not self.backbones:
+            if asked:
                 raise UserError(f"The thief {name} starts from a public backbone. Name one in audit.backbones.")
             return None
         if node["holds"] == "foreign" and pool_holds != "foreign":
             return self.skip(name, "the queries are of the victim's own kind. Choose foreign ones with queries=.")
         try:
-            planning.plan(cfg)
+            plan = planning.plan(cfg)
         except RuledOut as error:
             # Those that run in any family are extras, such as the one who prints digits.
-            return None if node.get("any_family") and not self.named else self.skip(name, error)
+            return None if node.get("any_family") and not asked else self.skip(name, error)
         except UserError as error:
-            if family == SCRATCH:
+            if family in (SCRATCH, ZERO_SHOT):
                 raise
             raise UserError(f"{error}\nWith audit.backbones=[] the audit runs, but understates the risk.") from error
         habits = {key: flag(f"thief.{key}", node.get(key, False)) for key in ("opens", "skip_if_alarmed")}
+        habits["quick"] = grid.can_join(plan) and not node.get("alone")
         thief = Thief(name, node["holds"], node.get("order", Thief.order), node.get("needs"), family, **habits)
-        (self.loners if node.get("alone") else self.thieves).append(thief)
+        (self.no_query_baselines if node.get("alone") else self.thieves).append(thief)
+
+    def add_free_model(self, name: str, images: int, *, asked: bool) -> None:
+        """It is scored on this many test images. Unless it was `asked` for, the audit can go on without it."""
+        self._extras[f"thief={ZERO_SHOT}"] = [f"attacker.backbones=[{quoted(name)}]", f"++dataset.test_limit={images}"]
+        try:
+            self.add_thief(ZERO_SHOT, "nothing")
+        except UserError as error:
+            if asked or "dataset.descriptions" in str(error):
+                raise
+            self.skip(ZERO_SHOT, error)
+        self.free_model = name if any(thief.family == ZERO_SHOT for thief in self.no_query_baselines) else None
 
 
-def survey(cfg: Config, overrides: Sequence[str], master: DictConfig) -> tuple[Field, Plan]:
+Field = AuditRoster  # its name in the first releases
+
+
+def chosen(thief: str) -> list[str]:
+    """The overrides that choose a thief, such as "unmix" or "printed+probe"."""
+    name, _, family = thief.partition("+")
+    return [f"thief={name}", *([f"attacker.method={family}"] if family else [])]
+
+
+def survey(cfg: Config, overrides: Sequence[str], master: DictConfig) -> tuple[AuditRoster, Plan]:
     """Check every defense and thief against the user's victim and data. The plan is that of an undefended job."""
-    loader, parser = GlobalHydra.instance().config_loader(), OverridesParser.create()
+    known, parser, node = _declared("defense"), OverridesParser.create(), cfg["audit"]
     given = {parser.parse_override(line).get_key_element().lstrip("+~"): line for line in overrides}
     if taken := [key for key in given if key in _CHOSEN]:
         raise UserError(f"The audit sets {taken[0]} itself. Drop it; audit.holds and thief= narrow the thieves.")
     shared = [line for key, line in given.items() if key.partition(".")[0] not in ("audit", "defense")]
     own = {key: line for key, line in given.items() if key.startswith("defense.")}
-    with section("audit", cfg["audit"]):
-        options, wanted = _options(cfg["audit"]), _listed(cfg["audit"]["defenses"])
-        known = loader.get_group_options("defense")
-        defenses = [one_of("defenses", name, known) for name in wanted]
-    found = Field(options, whole("seed", cfg["seed"], low=0), shared, own)
+    with section("audit", node):
+        options = _options(node, cfg["attack"].get("accounts", 1))
+        defenses = [one_of("defenses", name, known) for name in _listed(node["defenses"])]
+    roster = AuditRoster(options, whole("seed", cfg["seed"], low=0), shared, own)
     if options.budgets and "attack.budget" not in given:
-        found.shared.append(f"attack.budget={max(options.budgets)}")
-    _choose_backbones(found, cfg, given)
+        shared.append(f"attack.budget={max(options.budgets)}")
+    if node["backbones"] is not None or cfg["dataset"]["_target_"] != _EMBEDDED or "attacker.backbones" in given:
+        names = cfg["attacker"].get("backbones") if node["backbones"] is None else node["backbones"]
+        roster.backbones, roster.understates = [str(name) for name in _listed(names)], True
+    if node["backbones"]:
+        roster.shared = [line for line in shared if line != given.get("attacker.backbones")]
+        roster.shared.append(f"attacker.backbones=[{','.join(map(quoted, roster.backbones))}]")
 
-    plan = planning.plan(compose(found.pricing(UNDEFENDED)))
-    budget, found.test_size = plan.attack.options["budget"], len(plan.data.test.labels)
+    plan = planning.plan(compose(roster.pricing(UNDEFENDED)))
+    roster.budget = budget = plan.attack.options["budget"]
     if options.budgets and max(options.budgets) > budget:
         raise UserError(f"audit.budgets goes up to {max(options.budgets)}, above attack.budget. Drop attack.budget.")
+    if (options.fail_below or 0) > budget:
+        raise UserError(f"audit.fail_below is above the {budget:,} queries that a thief may send. Raise attack.budget.")
     if not (options.budgets or "attack.budget" in given):
-        found.shared.append(f"attack.budget={budget}")  # or a thief who draws its own images would get more queries
-    if "defense" in given:
-        defenses.append(given["defense"].partition("=")[2])
-    usual = [name for name in known if _declared("defense", name).get("audited", True)]
-    usual = usual if cfg["audit"]["defenses"] is None and not defenses else []
+        roster.shared.append(f"attack.budget={budget}")  # or a thief who draws its own images would get more queries
+    if node["zero_shot"] and (roster.backbones or "audit.zero_shot" in given):
+        images = min(len(plan.data.test.labels), whole("audit.zero_shot_images", node["zero_shot_images"]))
+        roster.add_free_model(str(node["zero_shot"]), images, asked="audit.zero_shot" in given)
+    _add_thieves(roster, node, given, plan)
+    defenses += [given["defense"].partition("=")[2]] if "defense" in given else []
+    usual = [name for name, file in known.items() if file.get("audited", True)]
+    usual = usual if node["defenses"] is None and not defenses else []
     for name in dict.fromkeys([UNDEFENDED.defense, LABELS_ONLY.defense, *defenses, *usual]):
-        found.add_defense(name, preflight.launched_ranks(master), asked=name not in usual)
-    _add_thieves(found, cfg, given, plan.holds)
-    return found, plan
+        roster.add_defense(name, preflight.launched_ranks(master), asked=name not in usual)
+    used = {line for lines in roster._extras.values() for line in lines} | {
+        own.get("defense.eps"),
+        own.get("defense.strengths"),
+    }
+    if stray := [key for key, line in own.items() if line not in used]:
+        raise UserError(f"None of the audited defenses has the key {stray[0]}. Correct it, or widen audit.defenses.")
+    return roster, plan
 
 
-def _choose_backbones(found: Field, cfg: Config, given: dict[str, str]) -> None:
-    own = cfg["audit"]["backbones"]
-    if own is None and cfg["dataset"]["_target_"] == _EMBEDDED and "attacker.backbones" not in given:
-        return
-    found.backbones = [str(each) for each in _listed(cfg["attacker"].get("backbones") if own is None else own)]
-    found.understates = True  # until a thief who uses them has joined
-    if own:
-        found.shared = [each for each in found.shared if each != given.get("attacker.backbones")]
-        found.shared.append(f"attacker.backbones=[{','.join(map(quoted, found.backbones))}]")
-
-
-def _add_thieves(found: Field, cfg: Config, given: dict[str, str], pool_holds: str) -> None:
-    known = GlobalHydra.instance().config_loader().get_group_options("thief")
-    declared = {name: _declared("thief", name) for name in known}
-    with section("audit", cfg["audit"]):
-        named = [one_of("thieves", name, known) for name in _listed(cfg["audit"]["thieves"])]
+def _add_thieves(roster: AuditRoster, node: Config, given: dict[str, str], plan: Plan) -> None:
+    """A thief's file that no suite lists is the user's own, and joins in."""
+    files, suites = _declared("thief"), _declared("suite")
+    fitting = SCRATCH if not roster.backbones else "full" if prod(plan.pool.shape) <= _TINY else "standard"
+    with section("audit", node):
+        suite = suites[one_of("suite", node["suite"] or fitting, suites)]
+        named = [one_of("thieves", name, files) for name in _listed(node["thieves"])]
+        more = [one_of("more_thieves", name, files) for name in _listed(node["more_thieves"])]
     named += [given["thief"].partition("=")[2]] if "thief" in given else []
-    found.named = bool(named) or cfg["audit"]["thieves"] is not None
-    usual = [name for name, node in declared.items() if node.get("audited", True) and not node.get("alone")]
-    if found.backbones:
-        usual += [f"{name}+{PROBE}" for name in usual if declared[name].get("any_family")]
-    for name in dict.fromkeys(named) if found.named else usual:
-        found.add_thief(name, pool_holds)
-    if len(found.thieves) == 1 and found.named:
-        found.thieves = [replace(found.thieves[0], needs=None)]
-    if not any(thief.needs is None for thief in found.thieves):
-        raise UserError(
-            "No thief is left to run against labels only. Widen audit.holds or audit.thieves, or see above why some "
-            "were skipped."
-        )
-    if found.named:
-        found.skipped.append(f"Only these thieves were run, so others may do better: {some(named, 20)}.")
-    kinds = {(each.holds, each.family) for each in found.thieves}
-    lenient = replace(found, named=False)  # it shares the lists
-    for name, node in declared.items():
-        for family in sorted(family for holds, family in kinds if node.get("alone") and holds == node.get("holds")):
-            if name not in named and (family == SCRATCH or node.get("any_family")):
-                lenient.add_thief(name if family == SCRATCH else f"{name}+{family}", pool_holds)
-    found.understates &= all(each.family == SCRATCH for each in found.thieves)
+    chose = bool(named) or node["thieves"] is not None
+    listed = {name for file in suites.values() for names in file.values() for name in names}
+    own = [name for name, file in files.items() if file.get("audited", True) and name not in listed]
+    own += [f"{name}+{PROBE}" for name in own if files[name].get("any_family")]
+    for name in dict.fromkeys([*(named if chose else [*suite["thieves"], *own]), *more]):
+        if name != ZERO_SHOT:  # audit.zero_shot brings that one
+            roster.add_thief(name, plan.holds, asked=name in named + more)
+    if len(roster.thieves) == 1 and chose:
+        roster.thieves = [replace(roster.thieves[0], needs=None)]
+    if not any(thief.needs is None for thief in roster.thieves):
+        raise UserError("No thief is left for labels only. Widen audit.holds or audit.thieves, or see the skips above.")
+    if chose:
+        roster.skipped.append(f"Only these thieves were run, so others may do better: {some(named + more, 20)}.")
+    for name in suite.get("alone", ()):
+        if name not in named + more and any(t.holds == files[name.partition("+")[0]]["holds"] for t in roster.thieves):
+            roster.add_thief(name, plan.holds)
+    roster.understates &= all(thief.family == SCRATCH for thief in roster.thieves)
 
 
 def compose(overrides: Sequence[str]) -> Config:
@@ -213,13 +241,14 @@ def compose(overrides: Sequence[str]) -> Config:
     return resolve(config, overrides)
 
 
-def _declared(group: str, name: str) -> Any:
-    """What an option's own file says of it. Composing a whole config would take far longer."""
-    node: Any = GlobalHydra.instance().config_loader().repository.load_config(f"{group}/{name}").config  # type: ignore[attr-defined]
-    return node.get(group, node)
+def _declared(group: str) -> dict[str, Any]:
+    """What each option's own file says of it. Composing whole configs would take far longer."""
+    loader: Any = GlobalHydra.instance().config_loader()
+    nodes = {name: loader.repository.load_config(f"{group}/{name}").config for name in loader.get_group_options(group)}
+    return {name: node.get(group, node) for name, node in nodes.items()}
 
 
-def _options(node: Config) -> Options:
+def _options(node: Config, accounts: int) -> Options:
     return Options(
         holds=[one_of("holds", level, HOLDS) for level in _listed(node["holds"])],
         max_accuracy_loss=number("max_accuracy_loss", node["max_accuracy_loss"], high=100),
@@ -230,6 +259,8 @@ def _options(node: Config) -> Options:
         budgets=None if node["budgets"] is None else [whole("budgets", count) for count in _listed(node["budgets"])],
         target=number("target", node["target"], high=1, above=True),
         query_cost=None if node["query_cost"] is None else number("query_cost", node["query_cost"]),
+        min_accounts=accounts if accounts != 1 else whole("min_accounts", node["min_accounts"]),
+        fail_below=None if node["fail_below"] is None else whole("fail_below", node["fail_below"], low=2),
     )
 
 

@@ -15,7 +15,8 @@ from ppoison.deploy import bundle, checking, graphs, marks
 from ppoison.deploy.description import Description
 from ppoison.errors import UserError, last_line, some
 from ppoison.models.loading.model_files import files_of
-from ppoison.reporting.verdict_words import name
+from ppoison.reporting import verdict_format
+from ppoison.reporting.verdict_words import name, objection
 from ppoison.runtime.console import say
 from ppoison.store.hashing import digest
 from ppoison.store.storage import Entry
@@ -51,8 +52,11 @@ def run(
         return {}
     if out.suffix not in SUFFIXES[: 2 if copy else 3]:
         raise UserError(f"--out must end in .pt2 or .onnx{', or .pt for ppoison.load_defended' * (not copy)}.")
+    verdict = folder.resolve().parent / "report/verdict.json"  # if the job is one of an audit's
     with reopened(folder.absolute()) as job:
         victim = job.defender.victim.network
+        if not copy and verdict.is_file() and (warning := objection(verdict_format.read(verdict), job.result)):
+            say(f"Warning: {warning}")
         if (own := job.plan.victim_checkpoint) and out.exists() and any(map(out.samefile, files_of(own))):
             raise UserError(f"--out {out} is the victim's own file. Choose another name.")
         model = (
