@@ -1,0 +1,276 @@
+"""The HTTP server: its answers, its refusals, its keys and its state."""
+
+import gzip
+import io
+import json
+import shutil
+import signal
+import subprocess
+import sys
+import threading
+from pathlib import Path
+from unittest import mock
+
+import bars
+import numpy as np
+import pytest
+import requests
+import torch
+from harness import ROOT, call
+from PIL import Image
+from serving import CLASSES, bars_file, served
+
+from ppoison import export, load_defended, serve
+from ppoison.data import Folder
+from ppoison.deploy.server.access import Access
+from ppoison.deploy.server.batching import Batcher
+from ppoison.deploy.server.limits import Limits
+from ppoison.errors import UserError
+
+RELEASED = ROOT / "tests/fixtures/format_2/serving"
+EXPECTED = torch.load(RELEASED / "expected.pt")
+HONEST, FOREIGN = EXPECTED["honest"], EXPECTED["foreign"] / 255
+X = torch.from_numpy(bars.IMAGES)[:, None] / 255
+INFER = "/v2/models/model/infer"
+KEYS = {name: f"the-long-key-of-{name}" for name in ("ann", "mallory", "owner")}
+
+
+def tensor(x=X[:1], **changed):
+    content = {"name": "images", "datatype": "FP32", "shape": list(x.shape), "data": x.flatten().tolist()}
+    return json.dumps({"inputs": [content | changed]}).encode()
+
+
+def file_of(pixels, kind="PNG"):
+    Image.fromarray(pixels).save(file := io.BytesIO(), kind)
+    return file.getvalue()
+
+
+def ask(url, body=None, who=None, method="POST", **headers):
+    with requests.Session() as session:
+        session.trust_env = False
+        headers |= {"Authorization": f"Bearer {KEYS.get(who, who)}"} if who else {}
+        return session.request(method, url, data=body, headers=headers, timeout=30)
+
+
+def answers(address, x, who=None):
+    outputs = (ask(address + INFER, tensor(piece), who).json()["outputs"][0] for piece in x.split(Limits.max_batch))
+    return torch.cat([torch.tensor(output["data"]).view(output["shape"]) for output in outputs])
+
+
+@pytest.fixture(scope="module")
+def api(tmp_path_factory):
+    file = bars_file(tmp_path_factory.mktemp("api") / "api.pt", "truncation:TopK", crop=0.9, filter="bicubic")
+    with served(file, limits=Limits(max_bytes=200_000, max_pixels=100_000, max_batch=12)) as address:
+        yield address, load_defended(file, trust=True)
+
+
+@pytest.fixture
+def watched(monkeypatch):
+    """The options of a server with D-ADD and keys."""
+    assert call(export.main, [RELEASED / "dadd.pt", "--out", "api.pt"]).code == 0
+    Path("keys").write_text(f"# callers\nann {KEYS['ann']}\n\nmallory {KEYS['mallory']}\n")
+    monkeypatch.setenv("PPOISON_OWNER_KEY", KEYS["owner"])
+    return {"file": "api.pt", "keys": Path("keys")}
+
+
+def test_every_form_of_a_tensor_gets_the_files_answers(api):
+    (address, model), x = api, X[:5]
+    torch.testing.assert_close(answers(address, x), expected := model(x).detach())
+    for body, headers in [
+        (tensor(x, data=x.tolist(), datatype="FP64"), {}),
+        (tensor(x, data=bars.IMAGES[:5].ravel().tolist(), datatype="UINT8"), {}),
+        (gzip.compress(tensor(x)), {"Content-Encoding": "gzip"}),
+    ]:
+        assert ask(address + INFER, body, **headers).json()["outputs"][0]["data"] == pytest.approx(
+            expected.flatten().tolist(), abs=1e-6
+        )
+    request = json.loads(tensor(x, data=None)) | {"id": "7", "parameters": {"binary_data_output": True}}
+    head = json.dumps(request).encode()
+    reply = ask(address + INFER, head + x.numpy().tobytes(), **{"Inference-Header-Content-Length": str(len(head))})
+    end = int(reply.headers["Inference-Header-Content-Length"])
+    assert json.loads(reply.content[:end])["id"] == "7"
+    np.testing.assert_allclose(np.frombuffer(reply.content[end:], "<f4").reshape(5, -1), expected, atol=1e-6)
+
+
+def test_a_file_is_prepared_as_a_job_prepares_it(api, env):
+    address, model = api
+    rng = np.random.default_rng(0)
+    for name in ("a", "b"):
+        (folder := env.root / "photos" / name).mkdir(parents=True)
+        (folder / "0.jpg").write_bytes(file_of(rng.integers(0, 255, (37, 61, 3), np.uint8), "JPEG"))
+    pool = Folder(path=str(env.root / "photos"), crop=0.9, filter="bicubic", env=env).pool((1, 22, 22))
+    replies = [ask(f"{address}/predict", path.read_bytes()).json() for path in env.root.rglob("*.jpg")]
+    found = sorted([reply["probabilities"][name] for name in CLASSES] for reply in replies)
+    np.testing.assert_allclose(found, sorted(model(pool.load() / 255).tolist()), atol=1e-6)
+    assert all(reply["label"] == max(CLASSES, key=reply["probabilities"].get) for reply in replies)
+
+
+def test_the_metadata_and_the_health_routes(api):
+    address, _ = api
+    about = ask(f"{address}/v2/models/model", method="GET").json()
+    assert about["inputs"] == [{"name": "images", "datatype": "FP32", "shape": [-1, 1, 22, 22]}]
+    assert about["parameters"].items() >= {"classes": CLASSES, "crop": 0.9, "max_batch": 12}.items()
+    assert "defense" not in about["parameters"]
+    for path in ("health/live", "health/ready", f"models/model/versions/{about['versions'][0]}/ready"):
+        assert ask(f"{address}/v2/{path}", method="GET").status_code == 200
+
+
+BAD = {
+    "empty": (INFER, b"", 400, "JSON"),
+    "deep": (INFER, b"[" * 100_000, 400, "JSON"),
+    "no inputs": (INFER, b"[]", 400, "inputs"),
+    "name": (INFER, tensor(name="x"), 400, "images"),
+    "shape": (INFER, tensor(shape=[1, 22, 22]), 400, "shape"),
+    "no images": (INFER, tensor(X[:0]), 400, "shape"),
+    "batch": (INFER, tensor(shape=[10**12, 1, 22, 22]), 413, "12"),
+    "datatype": (INFER, tensor(datatype="BYTES"), 400, "datatype"),
+    "short": (INFER, tensor(data=[0.5]), 400, "484"),
+    "ragged": (INFER, tensor(data=[[0.5], []]), 400, "numbers"),
+    "words": (INFER, tensor(data=["dark"] * 484), 400, "numbers"),
+    "null": (INFER, tensor(data=[None] * 484), 400, "NaN"),
+    "bytes as floats": (INFER, tensor(255 * X[:1]), 400, "255"),
+    "floats as bytes": (INFER, tensor(datatype="UINT8"), 400, "whole"),
+    "large": (INFER, bytes(200_001), 413, "200,000 bytes"),
+    "large, in pieces": (INFER, [bytes(100_000)] * 3, 413, "200,000 bytes"),
+    "model": ("/v2/models/other/infer", tensor(), 404, "model"),
+    "route": ("/other", b"", 404, "/predict"),
+    "text": ("/predict", b"hello", 400, "image"),
+    "cut": ("/predict", file_of(bars.IMAGES[0])[:200], 400, "truncated"),
+    "pixels": ("/predict", file_of(np.zeros((400, 400), np.uint8)), 413, "100,000 pixels"),
+    "strip": ("/predict", file_of(np.zeros((1, 60_000), np.uint8)), 413, "100,000 pixels"),
+}
+
+
+@pytest.mark.parametrize(("path", "body", "status", "cause"), BAD.values(), ids=BAD)
+def test_a_bad_request_is_refused_with_its_cause(api, path, body, status, cause):
+    reply = ask(api[0] + path, iter(body) if isinstance(body, list) else body)
+    assert (reply.status_code, cause in reply.json()["error"]) == (status, True), reply.text
+
+
+def test_the_limit_on_bytes_holds_after_decompression(api):
+    assert ask(api[0] + INFER, gzip.compress(bytes(10**7)), **{"Content-Encoding": "gzip"}).status_code == 413
+
+
+def test_waiting_requests_share_a_batch_and_only_the_one_at_fault_fails():
+    batches, running, release = [], threading.Event(), threading.Event()
+
+    def answer(x, accounts):
+        running.set()
+        assert release.wait(30)
+        batches.append(list(accounts))
+        if (x == 13).any():
+            raise RuntimeError
+        return 2 * x
+
+    batcher = Batcher(answer, most=4)
+    batcher.submit(torch.zeros(1), "first")
+    assert running.wait(30)
+    sent = {"a": [1.0], "b": [13.0], "c": [2.0, 3.0], "d": [4.0, 5.0, 6.0, 7.0, 8.0]}
+    futures = {name: batcher.submit(torch.tensor(values), name) for name, values in sent.items()}
+    release.set()
+    batcher.close()
+    assert batches[1] == ["a", "b", "c", "c"]
+    assert max(map(len, batches)) == 4
+    assert isinstance(futures.pop("b").exception(), RuntimeError)
+    assert all((future.result() / 2).tolist() == sent[name] for name, future in futures.items())
+
+
+def test_keys_are_accounts_and_only_the_owner_sees_an_alarm(watched):
+    with served(**watched) as address:
+        accounts = f"{address}/owner/accounts"
+        for who in (None, "guess", "owner"):
+            assert ask(address + INFER, tensor(HONEST), who).status_code == 401
+            assert ask(f"{address}/v2/models/model", None, who, "GET").status_code == 401
+        answers(address, FOREIGN, "mallory")
+        torch.testing.assert_close(answers(address, HONEST, "ann")[25:], EXPECTED["dadd"]["answers"])
+        honest, fooled = (ask(address + INFER, tensor(HONEST[:2]), who) for who in ("ann", "mallory"))
+        assert list(honest.headers) == list(fooled.headers)
+        honest, fooled = honest.json(), fooled.json()
+        assert honest["outputs"][0].pop("data") != fooled["outputs"][0].pop("data")
+        assert honest == fooled
+        metrics = ask(f"{address}/metrics", method="GET").text
+        assert f"ppoison_images_total {len(FOREIGN) + 64}" in metrics
+        assert not any(word in metrics for word in ("mallory", "alarm", "decoy"))
+
+        for who in (None, "mallory"):
+            assert ask(accounts, None, who, "GET").status_code == 401
+            assert ask(f"{accounts}/mallory", None, who, "DELETE").status_code == 401
+        assert ask(accounts, None, "owner", "GET").json()["accounts"] == {
+            "ann": {"queries": 62, "alarm": None},
+            "mallory": {"queries": len(FOREIGN) + 2, "alarm": EXPECTED["dadd"]["alarms"]["mallory"]},
+        }
+        with pytest.raises(UserError, match="its own --state"), served(**watched):
+            pass
+        assert [ask(f"{accounts}/mallory", None, "owner", "DELETE").status_code for _ in range(2)] == [200, 404]
+        shutil.copytree("api.state", "killed")
+    with served(**watched, state=Path("killed")) as address:
+        assert list(ask(f"{address}/owner/accounts", None, "owner", "GET").json()["accounts"]) == ["ann"]
+
+
+def test_an_alarm_is_on_disk_before_its_first_decoy_is_sent(watched):
+    with served(**watched) as address:
+        answers(address, FOREIGN, "mallory")
+        shutil.copytree("api.state", "killed")
+        decoys = answers(address, HONEST, "mallory")
+    with Path("killed/alarms.jsonl").open("a") as file:
+        file.write('\n{"format_version": 1, "acc')
+    with served(**watched, state=Path("killed")) as address:
+        assert torch.equal(answers(address, HONEST, "mallory"), decoys)
+
+
+def test_a_defense_with_state_of_its_own_keeps_it():
+    file, near = bars_file(defense="modelguard_s:ModelGuardS"), 0.95 * X[:3]
+    with served(file) as address:
+        first = answers(address, X[:3])
+    with served(file) as address:
+        assert torch.equal(answers(address, near), first)
+    assert not torch.equal(load_defended(file, trust=True)(near), first)
+
+
+@pytest.mark.parametrize(
+    ("flags", "keys", "cause"),
+    [
+        ("--host 0.0.0.0", "", "--keys"),
+        ("--host example.invalid", "", "--keys"),
+        ("--keys keys", "# nobody", "no keys"),
+        ("--keys keys", "ann two s3cret", "Line 1"),
+        ("--keys keys", "ann s3cret\nbob s3cret", "Line 2"),
+        ("--keys keys", "ann s3cret-of-the-owner", "owner"),
+        ("--max-batch 0", "", "--max-batch"),
+        ("", "", "--trust"),
+        ("--trust --watch-only", "", "watches no accounts"),
+    ],
+)
+def test_a_server_that_would_be_unsafe_does_not_start(flags, keys, cause, monkeypatch):
+    Path("keys").write_text(keys)
+    monkeypatch.setenv("PPOISON_OWNER_KEY", "s3cret-of-the-owner")
+    with (
+        mock.patch("socket.create_server", side_effect=AssertionError),
+        mock.patch("signal.signal"),
+        mock.patch("ppoison.deploy.server.running.reuse_freed_memory"),
+    ):
+        outcome = call(serve.main, [bars_file(), *flags.split()])
+    assert (outcome.code, cause in outcome.err, "s3cret" in outcome.err) == (1, True, False), outcome.err
+
+
+def test_any_host_is_allowed_with_keys_and_loopback_without():
+    assert Access({KEYS["ann"]: "ann"}).check_host("0.0.0.0") is None
+    assert [Access().check_host(host) for host in ("localhost", "127.0.0.1", "::1")] == [None] * 3
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("ending", [signal.SIGKILL, signal.SIGTERM])
+def test_the_command_keeps_its_alarms_however_it_ends(watched, ending):
+    command = [sys.executable, "-m", "ppoison.serve", "api.pt", "--port", "0", "--keys", "keys"]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as process:
+        try:
+            address = process.stdout.readline().split()[-1].removesuffix("/v2/models/model")
+            answers(address, HONEST, "ann"), answers(address, FOREIGN, "mallory")
+            process.send_signal(ending)
+            assert process.wait(60) == (0 if ending == signal.SIGTERM else -ending)
+        finally:
+            process.kill()
+    with served(**watched) as address:
+        accounts = ask(f"{address}/owner/accounts", None, "owner", "GET").json()["accounts"]
+    assert accounts["mallory"]["alarm"] == EXPECTED["dadd"]["alarms"]["mallory"]
+    assert ending == signal.SIGKILL or accounts["ann"]["queries"] == len(HONEST)
