@@ -9,7 +9,9 @@ from ppoison.errors import exit_on_user_error
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m ppoison.verify", description=__doc__)
     parser.add_argument("defended", type=Path, metavar="DEFENDED.pt", help="the export that you served")
-    parser.add_argument("name", metavar="SUSPECT", help="a model's file or folder, or its answers as .csv or .npy")
+    parser.add_argument(
+        "name", metavar="SUSPECT", help="a model's file or folder, its API's URL, or a table of its answers"
+    )
     images = "a folder or an .npz file; repeat it for more. Best are some thousands, of your kind and foreign"
     parser.add_argument("--images", type=Path, action="append", required=True, metavar="PATH", help=images)
     column = "which of a table's columns hold the suspect's answers: headings, a pattern such as 'api_*', or places"
@@ -29,13 +31,29 @@ def main() -> None:
     model.add_argument("--bgr", action="store_true", help="it takes blue first")
     model.add_argument("--scores", metavar="NAME", help="which of several outputs holds the classes' scores")
     model.add_argument("--background", choices=("first", "last"), help="it has one class more, which is dropped")
+    api = parser.add_argument_group("a suspect's API, which you must be allowed to call")
+    flags = [
+        api.add_argument("--key-env", metavar="NAME", help="the environment variable that holds your key for it"),
+        api.add_argument("--api", type=Path, metavar="FILE.yaml", help="the form of its requests and answers"),
+        api.add_argument("--max-requests", type=int, metavar="N", help="the most images to send"),
+        api.add_argument("--max-rate", type=float, metavar="N", help="the most images a second"),
+        api.add_argument("--timeout", type=float, metavar="SECONDS", help="for a request (default: 60)"),
+        api.add_argument("--recheck", type=int, metavar="N", help="known images that show a new model (default: 8)"),
+        api.add_argument("--revision", metavar="NAME", help="a new name starts with no kept answers"),
+        api.add_argument("--cache", type=Path, metavar="DIR", help="keeps answers as they come (default: cache)"),
+        api.add_argument("--answers", type=Path, metavar="FILE.csv", help="the table to write (default: beside --out)"),
+    ]
     args = vars(parser.parse_args())
-    defended, *others = (args.pop(key) for key in ("defended", "images", "out", "digest", "trust_defended"))
+    asking = {flag.dest: value for flag in flags if (value := args.pop(flag.dest)) is not None}
+    defended, images, out, digest, trust = (
+        args.pop(key) for key in ("defended", "images", "out", "digest", "trust_defended")
+    )
     with exit_on_user_error():
         from ppoison.deploy import verifying
+        from ppoison.proof.remote_suspects import Asking
         from ppoison.proof.suspects import Suspect
 
-        verifying.run(defended, Suspect(**args), *others)
+        verifying.run(defended, Suspect(**args), images, out, digest, trust, Asking(**asking))
 
 
 if __name__ == "__main__":

@@ -14,16 +14,25 @@ from ppoison.deploy import bundle, marks
 from ppoison.errors import UserError
 from ppoison.proof import tables, testing
 from ppoison.proof.exhibits import Exhibits, Framing, digest_of
+from ppoison.proof.remote_suspects import Asking, table_of
 from ppoison.proof.suspects import Suspect
+from ppoison.remote.options import is_url
 from ppoison.runtime.console import say
 from ppoison.store.files import write_json
+from ppoison.store.hashing import file_digest
 
 _VERSION = 1
 _PROVED, _SUGGESTIVE = 1e-6, 1e-3
 
 
 def run(
-    defended: Path, suspect: Suspect, paths: Sequence[Path], out: Path | None, published: str | None, trust: bool
+    defended: Path,
+    suspect: Suspect,
+    paths: Sequence[Path],
+    out: Path | None,
+    published: str | None,
+    trust: bool,
+    asking: Asking | None = None,
 ) -> dict[str, Any]:
     """`published` is the digest that the owner made known beforehand. `trust` is for `defended` alone."""
     entry = bundle.read(defended := defended.expanduser())
@@ -32,6 +41,8 @@ def run(
         raise UserError(f"--out must end in .json, not {out.name}.")
     if out and out.is_dir():
         raise UserError(f"--out {out} is a folder. Give a file's name.")
+    if (asking := asking or Asking()) != Asking() and not is_url(suspect.name):
+        raise UserError("--key-env, --api and the other flags of an API need a SUSPECT that starts with http(s)://.")
     try:
         model: Any = bundle.load(defended, trust=trust)
     except UserError as error:
@@ -43,9 +54,10 @@ def run(
     with tempfile.TemporaryDirectory() as scratch:
         exhibits = Exhibits(paths, Path(scratch))
         testing.require_images(len(set(digests := exhibits.digests())), len(classes))
-        table = None
-        if suspect.path.suffix.lower() in tables.SUFFIXES:
-            table = tables.parse(suspect.path, exhibits.names, classes, suspect.column or ())
+        table, beside = None, out.parent if out else Path()
+        kept = table_of(suspect, asking, exhibits, framing, classes, beside) if is_url(suspect.name) else None
+        if (source := kept or suspect.path).suffix.lower() in tables.SUFFIXES:
+            table = tables.parse(source, exhibits.names, classes, suspect.column or ())
             places, answers = table.places, table.probabilities
             say(table.reading)
             testing.require_images(len(places), len(classes))
@@ -65,6 +77,8 @@ def run(
         "test_version": testing.VERSION,
     }
     found |= {"meaning": meaning(found), "table": table and table.reading}
+    if kept:
+        found |= {"answers": str(kept), "answers_sha256": file_digest(kept)}
     print(f"Score {found['score']:.2f}, p-value {found['p_value']:.2g}.", *found["meaning"], sep="\n")
     if out:
         write_json(out, {"format_version": _VERSION, **found})
