@@ -1,7 +1,8 @@
 """Images with targets, batched by indexing and augmented a batch at a time."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from math import ceil
+from typing import Any
 
 import torch
 from pytorch_lightning import LightningDataModule
@@ -9,59 +10,121 @@ from torch import Generator, Tensor
 
 from ppoison.data.augment import AUGMENTATIONS
 from ppoison.data.images import CPU, Images, moved, to_float
+from ppoison.data.transforms import PerImage
+from ppoison.errors import UserError
 from ppoison.store.hashing import generator
+
+Examples = tuple[Images, Tensor]  # images, and a label (N) or a posterior (N×K) for each
+
+_DEFAULTS = {"batch_size": 64, "augment": "none", "seed": 0, "epoch_steps": None, "balance": 0.0}
 
 
 class TrainingData(LightningDataModule):
     """Yields (floats in [0, 1], targets). An epoch's batches depend on the seed and its number alone.
 
+    A module of ppoison's draws them by its recipe, as in a job, but for the options that are given here.
     Under DDP each rank takes a share of every batch, so `batch_size` is that of the whole job.
 
     Args:
         targets: A label (N) or a posterior (N×K) for each image.
+        batch_size: 64, where no recipe says otherwise.
+        augment: A short name, or a transform of one image.
         poisson: Draw each image into each batch independently, as DP-SGD's analysis assumes.
         epoch_steps: If set, an epoch is this many batches, drawn with replacement.
         balance: An image's chance in those is its class's size to the power of minus this.
+        val, test: Images and targets to validate on, and to test and predict on.
     """
+
+    settled = False  # whether a recipe has been applied already
+    collate: Callable[[Tensor, Tensor], Any] | None = None  # makes a loader's batch from its images and targets
 
     def __init__(
         self,
         images: Images,
         targets: Tensor,
         *,
-        batch_size: int = 64,
-        augment: str = "none",
-        seed: int = 0,
+        batch_size: int | None = None,
+        augment: str | Callable[[Any], Any] | None = None,
+        seed: int | None = None,
         poisson: bool = False,
         epoch_steps: int | None = None,
         balance: float = 0.0,
+        val: Examples | None = None,
+        test: Examples | None = None,
     ) -> None:
         super().__init__()
-        if len(images) != len(targets):
-            raise ValueError(f"There are {len(images)} images and {len(targets)} targets.")
-        self.images, self.targets = images, targets
-        self.batch_size, self.augment, self.seed, self.poisson = batch_size, augment, seed, poisson
+        for examples in filter(None, ((images, targets), val, test)):
+            if len(examples[0]) != len(examples[1]):
+                raise ValueError(f"There are {len(examples[0])} images and {len(examples[1])} targets.")
+        self.images, self.targets, self.val, self.test = images, targets, val, test
+        self.batch_size, self.augment, self.seed, self.poisson = batch_size or 64, augment or "none", seed or 0, poisson
         self.epoch_steps, self.balance = epoch_steps, balance
+        given = {"batch_size": batch_size, "augment": augment, "seed": seed}
+        self._given = {name for name, value in given.items() if value is not None}
+        self._per_image: PerImage | None = None
+
+    @property
+    def chosen(self) -> dict[str, Any]:
+        """The options that were given or changed, and so win over a recipe."""
+        options = {name: getattr(self, name) for name in _DEFAULTS}
+        return {name: value for name, value in options.items() if name in self._given or value != _DEFAULTS[name]}
+
+    @property
+    def follows_recipe(self) -> bool:
+        """Whether a recipe has yet to be applied. A subclass that draws its own batches is left as it is."""
+        return not self.settled and type(self) in (TrainingData, TransferSet)
 
     def train_dataloader(self) -> "_Epochs":
-        return _Epochs(self)
+        data = learner.batches_for(self) if (learner := self._learner) else self
+        data.trainer = self.trainer
+        return _Epochs(data)
+
+    def val_dataloader(self) -> Any:
+        val = learner.split(self)[1] if (learner := self._learner) else self.val
+        return _InOrder(self, val) if val else []  # with no loader, Lightning skips validation
+
+    def test_dataloader(self) -> "_InOrder":
+        if self.test is None:
+            raise UserError("This data has no test split. Give it one: test=(images, targets).")
+        return _InOrder(self, self.test)
+
+    def predict_dataloader(self) -> "_InOrder":
+        """The test images, or else the training images."""
+        return _InOrder(self, self.test or (self.images, self.targets))
+
+    @property
+    def _learner(self) -> Any:
+        """The Trainer's module, if that has a recipe to apply."""
+        module = self.trainer.lightning_module if self.trainer and self.follows_recipe else None
+        return module if hasattr(module, "batches_for") else None
+
+    @property
+    def _place(self) -> tuple[int, int]:
+        """This rank, and the number of ranks."""
+        return (self.trainer.global_rank, self.trainer.world_size) if self.trainer else (0, 1)
 
     @property
     def steps(self) -> int:
         """Batches in an epoch. A remainder of a few images joins the last one: BatchNorm needs two a rank."""
         if self.epoch_steps and not self.poisson:
             return self.epoch_steps
-        ranks = self.trainer.world_size if self.trainer else 1
-        full, rest = divmod(len(self.images), self.batch_size)
-        return full if full and rest < 2 * ranks else ceil(len(self.images) / self.batch_size)
+        return _count_batches(len(self.images), self.batch_size, self._place[1])
 
     def epoch(self, number: int, device: torch.device = CPU) -> Iterator[tuple[Tensor, Tensor]]:
-        rank, ranks = (self.trainer.global_rank, self.trainer.world_size) if self.trainer else (0, 1)
+        rank, ranks = self._place
         batches = [batch[rank::ranks] for batch in self._batches(generator(self.seed, "order", number))]
         rng, targets = generator(self.seed, "augment", number, rank), self.targets.to(device)
-        for batch, pixels in zip(moved(batches, device), self.images.stream(batches, device), strict=True):
+        augment, images = self._augmentation(), self.images.redrawn(self.seed, number)
+        for batch, pixels in zip(moved(batches, device), images.stream(batches, device), strict=True):
             x = to_float(pixels)
-            yield AUGMENTATIONS[self.augment](x, rng) if len(x) else x, targets[batch]
+            yield augment(x, rng) if len(x) else x, targets[batch]
+
+    def _augmentation(self) -> Callable[[Tensor, Generator], Tensor]:
+        if isinstance(self.augment, str):
+            return AUGMENTATIONS[self.augment]
+        if self._per_image is None or self._per_image.transform is not self.augment:
+            self._per_image = PerImage(self.augment, self.images.shape)
+        return self._per_image
 
     def _batches(self, rng: Generator) -> list[Tensor]:
         count, steps = len(self.images), self.steps
@@ -92,9 +155,33 @@ class _Epochs:
     def __len__(self) -> int:
         return self.data.steps
 
-    def __iter__(self) -> Iterator[tuple[Tensor, Tensor]]:
+    def __iter__(self) -> Iterator[Any]:
         # A generator, so that the epoch is read at the first batch, after a checkpoint is restored.
-        trainer = self.data.trainer
-        yield from (
-            self.data.epoch(trainer.current_epoch, trainer.strategy.root_device) if trainer else self.data.epoch(0)
-        )
+        data, trainer = self.data, self.data.trainer
+        for batch in data.epoch(trainer.current_epoch, trainer.strategy.root_device) if trainer else data.epoch(0):
+            yield data.collate(*batch) if data.collate else batch
+
+
+class _InOrder:
+    """A loader that yields each example once, unchanged. Under DDP every rank takes a share of each batch."""
+
+    def __init__(self, data: TrainingData, examples: Examples) -> None:
+        self.data, (self.images, self.targets), (rank, ranks) = data, examples, data._place
+        size = data.chosen.get("batch_size") or (data._learner.recipe if data._learner else data).batch_size
+        count = _count_batches(len(self.images), size, ranks) if ranks > 1 else ceil(len(self.images) / size)
+        whole = torch.arange(len(self.images)).tensor_split([size * step for step in range(1, count)])
+        self.batches = [batch[rank::ranks] for batch in whole]
+
+    def __len__(self) -> int:
+        return len(self.batches)
+
+    def __iter__(self) -> Iterator[Any]:
+        device = self.data.trainer.strategy.root_device if self.data.trainer else CPU
+        for batch, pixels in zip(self.batches, self.images.stream(self.batches, device), strict=True):
+            x, targets = to_float(pixels), self.targets[batch].to(device)
+            yield self.data.collate(x, targets) if self.data.collate else (x, targets)
+
+
+def _count_batches(images: int, batch_size: int, ranks: int) -> int:
+    full, rest = divmod(images, batch_size)
+    return full if full and rest < 2 * ranks else ceil(images / batch_size)

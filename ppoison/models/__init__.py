@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING
 
 from ppoison import moved
+from ppoison.models.best_epoch import KeepBest
 from ppoison.models.defended_victims import OutlierExposedVictim, PrivateVictim
 from ppoison.models.detector import Detector
 from ppoison.models.learners import Attacker, Learner, Misinformer, SelfTrainer, Surrogate, Victim
@@ -12,6 +13,7 @@ from ppoison.models.recipe import Recipe
 __all__ = [
     "Attacker",
     "Detector",
+    "KeepBest",
     "Learner",
     "Misinformer",
     "Network",

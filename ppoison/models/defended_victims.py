@@ -10,9 +10,10 @@ from torch.optim import Optimizer
 
 from ppoison.data import Images, TrainingData
 from ppoison.data.images import to_float
-from ppoison.errors import number, require
+from ppoison.errors import UserError, number, require, some
 from ppoison.models.learners import Recipe, Victim
 from ppoison.models.network import Network
+from ppoison.runtime.console import say_once
 
 
 class _Copy(nn.Module):
@@ -57,6 +58,14 @@ class PrivateVictim(Victim):
         return F.cross_entropy(self.network(x), targets, reduction="sum") / max(1, len(x))  # it may be empty
 
     def make_optimizer(self) -> Optimizer:
+        if not hasattr(self, "steps"):
+            _ = self.trainer.estimated_stepping_batches  # a plain Trainer would ask for the data only later
+        if not hasattr(self, "steps"):
+            raise UserError("DP-SGD draws its own batches. Fit it on a source or a TrainingData, not on a DataLoader.")
+        if extra := self.extra_parameters():
+            say_once(f"Warning: DP-SGD trains the network alone, and leaves {some(extra)} unchanged.")
+            for weight in extra.values():
+                weight.requires_grad_(False)
         self.opacus.GradSampleModule(self.network.train())  # hooks per-sample gradients onto the network
         return self.opacus.optimizers.DPOptimizer(
             super().make_optimizer(),
@@ -64,6 +73,9 @@ class PrivateVictim(Victim):
             max_grad_norm=self.max_grad_norm,
             expected_batch_size=self.expected_batch,
         )
+
+    def options(self) -> dict[str, Any]:
+        return {"eps": self.noise_multiplier, "max_grad_norm": self.max_grad_norm, "delta": self.delta}
 
     def facts(self) -> dict[str, float]:
         accountant = self.opacus.accountants.RDPAccountant()
@@ -77,6 +89,9 @@ class OutlierExposedVictim(Victim):
     def __init__(self, network: Network, recipe: Recipe, outliers: Images, weight: float = 0.5) -> None:
         super().__init__(network, recipe)
         self.outliers, self.weight = outliers, number("weight", weight)
+
+    def options(self) -> dict[str, Any]:
+        return {"weight": self.weight}
 
     def on_train_epoch_start(self) -> None:
         super().on_train_epoch_start()

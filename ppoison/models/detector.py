@@ -74,6 +74,8 @@ def foreign_turns(victim: nn.Module, sample: Split, classes: int) -> Tensor:
 class Detector(Learner):
     """`network` has one logit more than there are classes. `turns` gives what `foreign_turns` found."""
 
+    _stage = "surrogate"
+
     def __init__(self, network: Network, recipe: Recipe, turns: Callable[[], Tensor]) -> None:
         super().__init__(network, recipe)
         self.turns = turns

@@ -1,5 +1,6 @@
 """A network as every role uses it: pixels in [0, 1] in, logits out."""
 
+import dataclasses
 import difflib
 import pkgutil
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -12,12 +13,14 @@ from pathlib import Path
 from typing import Any
 
 import torch
+from pytorch_lightning import LightningModule
 from torch import Tensor, nn
 
 from ppoison.data.images import Images, Shape, collect, to_float
 from ppoison.defenses.outputs import as_logits, kind_of
 from ppoison.defenses.precision import full_float32
 from ppoison.errors import UserError, last_line, number
+from ppoison.models import packages
 from ppoison.models.architectures import ARCHITECTURES
 from ppoison.models.loading import libraries, own_weights, several_outputs, weights
 from ppoison.part import Part
@@ -42,6 +45,8 @@ class Network(nn.Module):
     bgr = False
     scores: str | None = None
     background: str | None = None
+    spec: Mapping[str, Any] | None = None  # the fields of the `NetworkSpec` that made it, for a checkpoint
+    in_eval_mode: Sequence[str] = ()  # the parts of a plain LightningModule that it set to eval mode itself
     mean: Tensor
     std: Tensor
 
@@ -64,7 +69,7 @@ class Network(nn.Module):
     def around(self, body: nn.Module) -> "Network":
         """Another body, which is fed and read as this one's is."""
         other = copy(self)
-        vars(other).update(_modules={"body": body}, _buffers=dict(self._buffers))
+        vars(other).update(_modules={"body": body}, _buffers=dict(self._buffers), spec=None)
         return other
 
     def normalised(self, x: Tensor) -> Tensor:
@@ -84,7 +89,11 @@ class Network(nn.Module):
     def forward(self, x: Tensor) -> Tensor:
         if x.shape[0] == 0:  # few bodies take an empty batch
             return self.forward(x.new_zeros(1, *x.shape[1:]))[:0]
-        logits = as_logits(self.raw(x), x.shape[0], self.outputs)
+        return self.logits_in(self.everything(x), x.shape[0])
+
+    def logits_in(self, output: Any, rows: int) -> Tensor:
+        """The logits (rows×K) in what the body returned."""
+        logits = as_logits(several_outputs.picked(output, self.scores), rows, self.outputs)
         return logits if self.background is None else logits[:, 1:] if self.background == "first" else logits[:, :-1]
 
 
@@ -103,6 +112,7 @@ class NetworkSpec:
         bgr: It takes blue first.
         scores: The name or the place of the classes' scores among several outputs. With None, a trial finds them.
         background: "first" or "last": it has one score more than there are classes, which is dropped.
+        saved_args: Arguments from a checkpoint's hyperparameters, over which `arch_args` win.
     """
 
     arch: str
@@ -118,6 +128,7 @@ class NetworkSpec:
     bgr: bool = field(default=False, kw_only=True)
     scores: str | None = field(default=None, kw_only=True)
     background: str | None = field(default=None, kw_only=True)
+    saved_args: Mapping[str, Any] = field(default_factory=dict, kw_only=True)
 
     @property
     def width(self) -> int:
@@ -126,16 +137,31 @@ class NetworkSpec:
 
     def blank(self, *seed: object) -> Network:
         """The network with random weights."""
-        channels = 3 if self._from_torchvision else self.shape[0]
         with seeded(*seed):
-            body = Part(self._factory, self.arch_args).build(
-                num_classes=self.width, in_channels=channels, image_size=self.shape[1:]
-            )
+            body = Part(self._factory, self.arguments()).build(**self.offered)
             if not isinstance(body, nn.Module):
                 raise UserError(f"arch {self.arch} gives a {type(body).__name__}: it must give an nn.Module.")
             if self.renew:
                 own_weights.renew(body, *seed)
-            return self.around(body, channels)
+            network = self.around(body, self.offered["in_channels"])
+        if type(self) is NetworkSpec:
+            network.spec = {entry.name: getattr(self, entry.name) for entry in dataclasses.fields(self)}
+        return network
+
+    @property
+    def offered(self) -> dict[str, Any]:
+        """The arguments that `arch` gets if it takes them."""
+        channels = 3 if self._from_torchvision else self.shape[0]
+        return {"num_classes": self.width, "in_channels": channels, "image_size": self.shape[1:]}
+
+    def arguments(self) -> dict[str, Any]:
+        """The arguments that `arch` gets in any case."""
+        return {**self.saved_args, **self.arch_args}
+
+    @property
+    def lightning_class(self) -> type | None:
+        """`arch`, if that is a LightningModule's class."""
+        return self._imported if self._is_users and packages.is_subclass(self._imported, LightningModule) else None
 
     def around(self, body: nn.Module, channels: int) -> Network:
         """A body behind its normalisation, tried out and in eval mode."""
@@ -193,7 +219,7 @@ class NetworkSpec:
         pretrained = file_digest(self._file) if isinstance(self.pretrained, str) else bool(self.pretrained)
         fields = {name: getattr(self, name) for name in ("arch", "shape", "classes", "mean", "std")}
         code = code_identity(self._imported) if self._is_users else self._edited
-        later = ("outputs", "renew", "weight_set", "bgr", "scores", "background")
+        later = ("outputs", "renew", "weight_set", "bgr", "scores", "background", "saved_args")
         added = {name: value for name in later if (value := getattr(self, name))}
         return {**fields, "arch_args": dict(self.arch_args), "pretrained": pretrained, "code": code, **added}
 

@@ -1,15 +1,19 @@
 """How a network is trained: its optimiser, its rate, and how its batches are drawn."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass
 from typing import Any
 
 import torch
-from torch.optim import Optimizer
+from torch.optim import Optimizer, lr_scheduler
 
 from ppoison.data.augment import AUGMENTATIONS
+from ppoison.data.images import Shape
+from ppoison.data.transforms import PerImage
 from ppoison.errors import UserError, flag, number, one_of, whole
+from ppoison.models import nodes
+from ppoison.models.nodes import Node
 
 _OPTIMIZERS: dict[str, Callable[[Any, "Recipe"], Optimizer]] = {
     "sgd": lambda weights, r: torch.optim.SGD(weights, r.lr, momentum=r.momentum, weight_decay=r.weight_decay),
@@ -17,6 +21,12 @@ _OPTIMIZERS: dict[str, Callable[[Any, "Recipe"], Optimizer]] = {
     "adamw": lambda weights, r: torch.optim.AdamW(weights, r.lr, weight_decay=r.weight_decay, foreach=True),
 }
 _WARM_UP = 0.15
+_SHORT_NAMES = {"optimizer": _OPTIMIZERS, "augment": AUGMENTATIONS, "schedule": ("step", "one_cycle")}
+_FOR_LIGHTNING = ("interval", "frequency", "monitor")  # the keys of a schedule's node that are not its arguments
+
+# The fields that `optimizer_for` reads, and those that `scheduler_for` does.
+OPTIMIZER_FIELDS = ("optimizer", "lr", "momentum", "weight_decay")
+SCHEDULE_FIELDS = ("schedule", "lr_step", "lr_decay")
 
 # The fields that came after the first release, with the defaults at which they stay out of a cache key.
 ADDED = {
@@ -27,6 +37,7 @@ ADDED = {
     "temperature": 1.0,
     "smoothing": 0.0,
     "self_train": False,
+    "val_share": None,
 }
 
 
@@ -34,33 +45,40 @@ ADDED = {
 class Recipe:
     """How a network is trained.
 
+    `optimizer`, `schedule` and `augment` are each a short name, or a mapping of a `_target_` and its arguments.
+
     Attributes:
+        optimizer: Of the other fields, a `_target_` gets `lr` alone, and only if it has none of its own.
         schedule: With "step", the rate is multiplied by `lr_decay` every `lr_step` epochs. With "one_cycle", it
-            climbs to `lr` and falls to zero, so that training settles.
+            climbs to `lr` and falls to zero, so that training settles. A `_target_` may have Lightning's keys
+            `interval`, `frequency` and `monitor` beside its arguments.
+        augment: A `_target_` is a transform of one image.
         epoch_steps: If set, an epoch is this many random batches, so that 100 images train as long as 5,000.
         balance: In those, an image's chance is its class's size to the power of minus this.
         bfloat16: Compute in bfloat16 on hardware that has it.
         temperature: An attacker's targets are raised to the power of 1/T, which brings out the small probabilities.
         smoothing: Each of them is then lifted to at least this over the number of classes.
         self_train: An attacker also learns from the images of its pool that it did not ask about.
+        val_share: The share of the training data that is held out for validation.
     """
 
     epochs: int = 30
     batch_size: int = 64
-    optimizer: str = "sgd"
+    optimizer: str | Node = "sgd"
     lr: float = 0.1
     momentum: float = 0.5
     weight_decay: float = 0.0
     lr_step: int = 50
     lr_decay: float = 0.1
-    augment: str = "none"
-    schedule: str = "step"
+    augment: str | Node = "none"
+    schedule: str | Node = "step"
     epoch_steps: int | None = None
     balance: float = 0.0
     bfloat16: bool = False
     temperature: float = 1.0
     smoothing: float = 0.0
     self_train: bool = False
+    val_share: float | None = None
 
     def __post_init__(self) -> None:
         for name in ("epochs", "batch_size", "lr_step", *["epoch_steps"] * (self.epoch_steps is not None)):
@@ -71,22 +89,51 @@ class Recipe:
             number(name, getattr(self, name), high=1)
         for name in ("bfloat16", "self_train"):
             flag(name, getattr(self, name))
-        one_of("optimizer", self.optimizer, _OPTIMIZERS)
-        one_of("augment", self.augment, AUGMENTATIONS)
-        one_of("schedule", self.schedule, ("step", "one_cycle"))
+        for name, known in _SHORT_NAMES.items():
+            if not nodes.is_node(value := getattr(self, name)) and value not in list(known):
+                raise UserError(f"{name} must be one of {', '.join(known)}, or have a _target_, not {value!r}.")
+        if self.val_share is not None and number("val_share", self.val_share, high=1) == 1:
+            raise UserError("val_share must be below 1, so that some images are left to train on.")
         if self.balance and self.epoch_steps is None:
             raise UserError("balance needs random batches. Set epoch_steps too.")
 
     @property
     def identity(self) -> dict[str, Any]:
         """What a cache key needs to know of it."""
-        return {name: each for name, each in asdict(self).items() if (name, each) not in ADDED.items()}
+        used = {name: value for name, value in asdict(self).items() if name not in self.unused}
+        code = {"recipe_code": named} if (named := nodes.code_in(used)) else {}
+        return {name: value for name, value in used.items() if (name, value) not in ADDED.items()} | code
+
+    @property
+    def unused(self) -> list[str]:
+        """The fields that a `_target_` has replaced."""
+        names = ["lr_step", "lr_decay"] if isinstance(self.schedule, Mapping) else []
+        if isinstance(self.optimizer, Mapping):
+            names += ["momentum", "weight_decay", "lr"] if "lr" in self.optimizer else ["momentum", "weight_decay"]
+        return names
+
+    def check(self, shape: Shape) -> str | None:
+        """Make what each `_target_` names, for images of this shape. It gives the figure that the schedule monitors."""
+        if not isinstance(augment := self.augmentation(), str):
+            PerImage(augment, shape)
+        if isinstance(self.optimizer, str) and isinstance(self.schedule, str):
+            return None
+        optimizer = self.optimizer_for([torch.zeros(2, 2, requires_grad=True)])
+        return self.scheduler_for(optimizer, lambda: 100).get("monitor")
+
+    def augmentation(self) -> str | Callable[[Any], Any]:
+        """As `TrainingData` takes it."""
+        return self.augment if isinstance(self.augment, str) else nodes.built(self.augment)
 
     def optimizer_for(self, weights: Any) -> Optimizer:
-        return _OPTIMIZERS[self.optimizer](weights, self)
+        if isinstance(self.optimizer, str):
+            return _OPTIMIZERS[self.optimizer](weights, self)
+        return _of_kind("optimizer", nodes.call(self.optimizer, weights, lr=self.lr), Optimizer)
 
     def scheduler_for(self, optimizer: Optimizer, steps: Callable[[], int]) -> dict[str, Any]:
         """As Lightning takes it. `steps` gives the length of the whole training."""
+        if isinstance(self.schedule, Mapping):
+            return _scheduler(self.schedule, optimizer, steps)
         if self.schedule == "step":
             return {"scheduler": torch.optim.lr_scheduler.StepLR(optimizer, self.lr_step, self.lr_decay)}
         total = steps()
@@ -96,3 +143,29 @@ class Recipe:
             return min(done / _WARM_UP, (1 + math.cos(math.pi * max(0, done - _WARM_UP) / (1 - _WARM_UP))) / 2)
 
         return {"scheduler": torch.optim.lr_scheduler.LambdaLR(optimizer, share), "interval": "step"}
+
+
+def _scheduler(node: Node, optimizer: Optimizer, steps: Callable[[], int]) -> dict[str, Any]:
+    arguments = {name: value for name, value in node.items() if name not in _FOR_LIGHTNING}
+    length = {} if "steps_per_epoch" in node else {"total_steps": steps()}
+    made = nodes.call(arguments, optimizer=optimizer, **length)
+    scheduler = _of_kind("schedule", made, lr_scheduler.LRScheduler)
+    by_step = isinstance(scheduler, lr_scheduler.OneCycleLR | lr_scheduler.CyclicLR)
+    config = {
+        "scheduler": scheduler,
+        "interval": one_of(
+            "schedule.interval", node.get("interval", "step" if by_step else "epoch"), ("epoch", "step")
+        ),
+        "frequency": whole("schedule.frequency", node.get("frequency", 1)),
+    }
+    if isinstance(scheduler, lr_scheduler.ReduceLROnPlateau):
+        return config | {"monitor": str(node.get("monitor", "val_loss"))}
+    if "monitor" in node:
+        raise UserError(f"schedule has a monitor, which {node['_target_']} does not read. Remove it.")
+    return config
+
+
+def _of_kind(name: str, made: Any, kind: type) -> Any:
+    if not isinstance(made, kind):
+        raise UserError(f"{name} must be a torch {kind.__name__}, and its _target_ gives a {type(made).__name__}.")
+    return made

@@ -2,26 +2,28 @@
 
 import gc
 import signal
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import torch
-from pytorch_lightning import Callback, Trainer
+from pytorch_lightning import Callback
 from pytorch_lightning.callbacks import ModelPruning, ModelSummary
 from pytorch_lightning.plugins import CheckpointIO
 from pytorch_lightning.plugins.environments import LightningEnvironment
-from pytorch_lightning.utilities.exceptions import SIGTERMException
+from pytorch_lightning.utilities.exceptions import MisconfigurationException, SIGTERMException
 
 from ppoison.data import TrainingData
 from ppoison.data.images import CPU
-from ppoison.models import Learner
-from ppoison.models.epochs import First, History, Last, StepLog, listener
+from ppoison.data.transforms import all_seeded
+from ppoison.errors import UserError
+from ppoison.models import Learner, packages
+from ppoison.models.epochs import EpochRecorder, EpochSeeder, History, StepLog, listener
 from ppoison.runtime.console import quieten_libraries
 from ppoison.runtime.team import Team
 from ppoison.store import storage
-from ppoison.store.hashing import seeded
 
 # Trainer options that say where or how fast a stage runs, and so stay out of its cache key.
 _PLACEMENT = ("benchmark", "deterministic", "profiler", "detect_anomaly", "enable_progress_bar")
@@ -65,21 +67,27 @@ class Training:
     ) -> None:
         """Train `learner`. Given `workdir`, each epoch is saved there, and training resumes from there."""
         quieten_libraries()
-        prunes = any(isinstance(each, ModelPruning) for each in callbacks)
+        data, module = learner.batches_for(data), learner.module_to_fit()
+        package = packages.package_of(module)
+        prunes = any(packages.is_instance(callback, ModelPruning) for callback in callbacks)
         checkpoint = workdir / "last.pt" if workdir and not prunes else None  # Lightning's would lack the masks
         resume = self.team.share(self.team.leads and checkpoint is not None and bool(storage.load(checkpoint)))
-        options, log = {"log_every_n_steps": 1, **self.options}, StepLog()
-        epochs = Last(name, checkpoint, log, options.pop("enable_progress_bar", True))
-        may_log = bool(callbacks) or not type(learner).__module__.startswith("ppoison.")
+        options: dict[str, Any] = {"log_every_n_steps": 1, "num_sanity_val_steps": 0, **self.options}
+        if not data.val_dataloader():
+            options["limit_val_batches"] = 0
+        log = packages.adapted(StepLog(), package)
+        epochs = EpochRecorder(name, checkpoint, log, options.pop("enable_progress_bar", True), learner)
+        may_log = bool(callbacks) or not type(module).__module__.startswith("ppoison.")
         options |= self.ranks() if self.ranks else self._one_device()
-        options["plugins"].append(_Storage())
-        trainer = Trainer(
+        options["plugins"] = [packages.adapted(plugin, package) for plugin in (*options["plugins"], _Storage())]
+        options["enable_model_summary"] = any(packages.is_instance(callback, ModelSummary) for callback in callbacks)
+        callbacks = [EpochSeeder(data.seed, log, learner), *callbacks, epochs]
+        trainer = package.Trainer(
             max_epochs=learner.recipe.epochs,
-            callbacks=[First(data.seed, log), *callbacks, epochs],
+            callbacks=[packages.adapted(callback, package) for callback in callbacks],
             default_root_dir=workdir,  # on SLURM, Lightning resumes any hpc_ckpt file that it finds there
             logger=log if may_log else False,  # a logger costs a little at every step
             enable_progress_bar=False,
-            enable_model_summary=any(isinstance(each, ModelSummary) for each in callbacks),
             use_distributed_sampler=False,
             **options,
         )
@@ -87,19 +95,20 @@ class Training:
         if self.device.type == "mps" or prunes:
             learner.network.use_channels_last(False)
         if self.compile:
-            learner.network.compile()
+            (learner.network if module is learner else module).compile()
+        if module is not learner:
+            learner.to(self.device).trainer = trainer
         earlier = listener.set(on_epoch)
         try:
-            with seeded(data.seed):
-                trainer.fit(learner.train(), datamodule=data, ckpt_path=checkpoint if resume else None)
-        except SIGTERMException:  # Lightning would exit with status 0
-            raise SystemExit(128 + signal.SIGTERM) from None
+            with all_seeded(data.seed), _explained(name):
+                data = packages.adapted(data, package)
+                trainer.fit(module, datamodule=data, ckpt_path=checkpoint if resume else None)
         finally:
             epochs.close()
             listener.reset(earlier)
         # The Trainer is a knot of cycles. Left to the collector, it would keep the learner, the gradients and the
         # optimiser's state on the GPU, and a forked loader that collected them would abort.
-        learner.trainer = data.trainer = None
+        learner.trainer = module.trainer = data.trainer = None
         del trainer, options, callbacks
         gc.collect()
         learner.zero_grad()
@@ -114,6 +123,29 @@ class Training:
 
 
 _DEFAULTS = [("precision", "32-true"), ("precision", 32), ("precision", "32"), ("gradient_clip_val", None)]
+
+
+@contextmanager
+def _explained(name: str) -> Iterator[None]:
+    """Turn Lightning's complaints about a user's module or callback into messages with ppoison's remedy."""
+    try:
+        yield
+    except (Exception, SystemExit) as error:
+        if packages.is_instance(error, SIGTERMException):  # Lightning would exit with status 0
+            raise SystemExit(128 + signal.SIGTERM) from None
+        if "conditioned on metric" in str(error):
+            raise UserError(
+                f"The {name}'s training monitors a figure that nothing logs. If it needs a validation split, add "
+                f"dataset.val_share=0.1. {error}"
+            ) from error
+        if "parameters that were not used in producing the loss" in str(error):
+            raise UserError(
+                f"Some of the {name}'s parameters get no gradient, and DDP waits for them. Freeze them, or add "
+                "trainer.strategy=ddp_find_unused_parameters_true."
+            ) from error
+        if packages.is_instance(error, MisconfigurationException):
+            raise UserError(f"The {name} cannot be trained: {error}") from error
+        raise
 
 
 class _Storage(CheckpointIO):

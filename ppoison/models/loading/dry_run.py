@@ -13,7 +13,7 @@ from ppoison.defenses.outputs import kind_of, scores, unsteadiness
 from ppoison.errors import RuledOut, UserError, last_line
 from ppoison.models.learners import Learner
 from ppoison.models.loading import own_weights
-from ppoison.models.network import BACKGROUNDS, Network, NetworkSpec, about, predict
+from ppoison.models.network import BACKGROUNDS, Network, NetworkSpec, about, device_of, predict
 from ppoison.runtime.console import say_once
 from ppoison.store.hashing import seeded
 
@@ -108,6 +108,15 @@ def in_training(spec: NetworkSpec, images: Images, batch_size: int) -> None:
             F.cross_entropy(logits, torch.zeros(len(x), dtype=torch.int64)).backward()
         except _FAILURES as error:
             raise UserError(f"{spec.name} cannot be trained ({last_line(error)}). Correct its forward pass.") from error
+
+
+def without_gradient(network: Network, images: Images) -> list[str]:
+    """The trainable parameters that a trial step gives no gradient, such as a backbone's unused head."""
+    x = to_float(images.subset(torch.arange(2) % len(images)).load()).to(device_of(network))
+    named = {name: weight for name, weight in network.named_parameters() if weight.requires_grad}
+    with seeded(), torch.enable_grad():
+        gradients = torch.autograd.grad(network.train()(x).sum(), list(named.values()), allow_unused=True)
+    return [name for name, gradient in zip(named, gradients, strict=True) if gradient is None]
 
 
 def one_step(learner: Learner, split: Split, defense: str) -> None:

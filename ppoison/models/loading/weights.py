@@ -25,6 +25,7 @@ _HARMLESS = re.compile(
     re.IGNORECASE,
 )
 _WRAPPERS = ("module", "_orig_mod")  # what DataParallel and torch.compile add to names
+_REMEDY = "Save it with torch.save(model.state_dict(), path), or as safetensors."
 
 
 def existing(option: str, path: object) -> Path:
@@ -38,20 +39,12 @@ def read(path: Path, choice: str | None = None) -> State:
 
     Where it holds several sets of weights, `choice` names one: by its key, or by the prefix of its tensors.
     """
-    remedy = "Save it with torch.save(model.state_dict(), path), or as safetensors."
-    try:
-        with path.open("rb") as file:
-            is_safetensors = file.read(9)[8:] == b"{"
-        content = load_file(path) if is_safetensors else _load_inertly(path)
-    except Exception as error:  # the unpickler fails in many ways
-        raise UserError(
-            f"{path} is damaged, or cannot be read without running code from it ({type(error).__name__}). {remedy}"
-        ) from error
+    content = content_of(path)
     if not (sets := dict(_sets(content, ""))):
         found = (
             f"its keys are {some(content, 10)}" if isinstance(content, Mapping) else "a pickled object would run code"
         )
-        raise UserError(f"{path} holds no state dict: {found}. {remedy}")
+        raise UserError(f"{path} holds no state dict: {found}. {_REMEDY}")
     usual = _usual(content)
     default = usual if usual in sets and (usual or len(sets) == 1 or len(sets[usual]) > 1) else None
     if default is None and len(inner := [name for name in sets if name]) == 1:
@@ -67,6 +60,18 @@ def read(path: Path, choice: str | None = None) -> State:
             "victim.weights=NAME serves one of those."
         )
     return sets[chosen]
+
+
+def content_of(path: Path) -> Any:
+    """All that a file holds, with an inert stand-in for each object that would run code."""
+    try:
+        with path.open("rb") as file:
+            is_safetensors = file.read(9)[8:] == b"{"
+        return load_file(path) if is_safetensors else _load_inertly(path)
+    except Exception as error:  # the unpickler fails in many ways
+        raise UserError(
+            f"{path} is damaged, or cannot be read without running code from it ({type(error).__name__}). {_REMEDY}"
+        ) from error
 
 
 def _sets(content: Any, name: str) -> Iterator[tuple[str, State]]:
