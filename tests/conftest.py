@@ -6,6 +6,7 @@ os.environ.setdefault("OMP_NUM_THREADS", "1")
 
 from pathlib import Path
 
+import hydra_memory
 import pytest
 from harness import Project
 from hydra import initialize_config_dir
@@ -26,6 +27,15 @@ def pytest_sessionstart(session):
 
     torch.set_num_threads(1)  # figures repeat exactly only at the same thread count
     gc.set_threshold(100_000)
+    hydra_memory.install(pytest.MonkeyPatch())
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """A file's quick tests go to one of xdist's workers, so that their fixtures and imports are paid for once."""
+    for item in items:
+        if not any(map(item.get_closest_marker, ("xdist_group", "slow", "real_data", "pretrained"))):
+            item.add_marker(pytest.mark.xdist_group(item.path.stem))
 
 
 @pytest.fixture(autouse=True)
@@ -54,8 +64,15 @@ def drawn_once():
         yield
 
 
+@pytest.fixture
+def patch():
+    """A `monkeypatch` for this file, so that asking for pytest's own shows that a test changes some code."""
+    with pytest.MonkeyPatch.context() as patch:
+        yield patch
+
+
 @pytest.fixture(autouse=True)
-def isolated(tmp_path, monkeypatch, request):
+def isolated(tmp_path, patch, request):
     """Each test works in its own folder, with no W&B login and nothing left by an earlier command.
 
     Unless it is marked `pretrained`, it can neither reach the Hugging Face hub nor see what was fetched from there.
@@ -67,9 +84,9 @@ def isolated(tmp_path, monkeypatch, request):
 
     if not request.node.get_closest_marker("pretrained"):
         for name, value in {"HF_HUB_OFFLINE": True, "HF_HUB_CACHE": str(tmp_path / "hub")}.items():
-            monkeypatch.setattr(huggingface_hub.constants, name, value)
-            monkeypatch.setenv(name, str(value))
-    monkeypatch.chdir(tmp_path)
+            patch.setattr(huggingface_hub.constants, name, value)
+            patch.setenv(name, str(value))
+    patch.chdir(tmp_path)
     before = dict(os.environ)
     os.environ.pop("WANDB_API_KEY", None)
     os.environ.update(OMP_NUM_THREADS="1", NETRC=str(tmp_path / "netrc"))
@@ -84,6 +101,28 @@ def isolated(tmp_path, monkeypatch, request):
 @pytest.fixture
 def project(tmp_path):
     return Project(tmp_path)
+
+
+@pytest.fixture
+def shared_stages(project, patch, request):
+    """For tests that do not watch a training. One that uses `monkeypatch` shares nothing."""
+    from sharing import share_stages
+
+    if "monkeypatch" not in request.fixturenames:
+        share_stages(patch, project.folder / "cache")
+
+
+@pytest.fixture
+def blank_pictures(patch):
+    """For tests that read a report's tables. Its pictures are laid out, and their files left empty."""
+    patch.setattr("matplotlib.figure.Figure.savefig", lambda *args, **options: None)
+
+
+@pytest.fixture
+def short_simulations(patch):
+    """For sweeps in which only some recoveries simulate the defense, so that no command line can shorten them."""
+    for name in ("Bayes", "Denoise"):
+        patch.setattr(f"ppoison.recovery.{name}.__post_init__", lambda self: vars(self).update(samples=200, steps=20))
 
 
 @pytest.fixture

@@ -7,6 +7,7 @@ import sys
 import warnings
 
 import bars
+import forkserver
 import programs
 import pytest
 import torch
@@ -16,6 +17,8 @@ from harness import ROOT, call
 from ppoison import export, load_defended
 from ppoison.deploy import graphs
 from ppoison.errors import UserError
+
+pytestmark = pytest.mark.usefixtures("shared_stages")
 
 X = torch.from_numpy(bars.IMAGES)[:, None] / 255
 QUICK = "surrogate.epoch_steps=3 honest.accounts=2 honest.queries=200"
@@ -61,9 +64,13 @@ def test_mad_gives_the_jobs_figures_with_only_its_runtime(project, suffix):
     assert "matches the job" in exported(folder, f"api.{suffix}")
     np.savez("expected.npz", x=X, labels=bars.LABELS, clean=bars.trained()(X / 1.5).softmax(1).detach())
     code = f"import sys\n{READERS[suffix]}\n{SCORING}"
-    printed = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout
+    if suffix == "pt2":
+        done = forkserver.python("-c", code)
+    else:
+        done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
     result = json.loads((folder / "result.json").read_text())
-    assert list(map(float, printed.split())) == pytest.approx([result["defender_acc"], result["l1_test"]], abs=1e-5)
+    assert list(map(float, done.stdout.split())) == pytest.approx([result["defender_acc"], result["l1_test"]], abs=1e-5)
     assert result["defender_acc"] < 1
 
 

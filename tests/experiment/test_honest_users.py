@@ -13,6 +13,8 @@ from ppoison.data import MNISTSample, TensorImages
 from ppoison.data.harmless import Changed
 from ppoison.models import Network
 
+pytestmark = pytest.mark.usefixtures("shared_stages", "blank_pictures")
+
 TEST = MNISTSample(test_limit=101).dataset.test
 
 
@@ -70,7 +72,7 @@ def test_a_false_alarm_counts_in_the_loss(project):
 
 
 @pytest.mark.slow
-def test_every_thief_meets_every_kind_of_defense_on_colour_images_of_100_classes(project):
+def test_every_thief_meets_every_kind_of_defense_on_colour_images_of_100_classes(project, short_simulations):
     rng = np.random.default_rng(0)
     np.savez("many.npz", x=rng.integers(0, 256, (400, 16, 12, 3), np.uint8), y=np.arange(400) % 100)
     timm_folder(project.folder / "resnet")

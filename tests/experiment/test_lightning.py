@@ -11,6 +11,8 @@ from harness import ROOT, inspect_run
 from ppoison.data import Split, TensorImages
 from ppoison.experiment.curves import TestCurve
 
+pytestmark = pytest.mark.usefixtures("shared_stages", "blank_pictures")
+
 PL = "pytorch_lightning.callbacks"
 THREE = "defense=none attacker.epochs=3"
 
@@ -164,7 +166,7 @@ def test_the_curve_scores_few_images_beside_the_training(epochs, images):
 @pytest.mark.slow
 def test_a_modules_figures_reach_the_curve_under_ddp(project):
     line = f"{THREE} attacker.module=own_lightning.Counting callbacks=ema trainer=ddp trainer.devices=2"
-    outcome = project.spawn(line, env={"PYTHONPATH": str(ROOT / "tests/support")})
+    outcome = project.fork(line, env={"PYTHONPATH": str(ROOT / "tests/support")})
     assert [(row["rank"], row["squared"]) for row in curve(outcome, "attacker")] == [(0.5, 0), (0.5, 1), (0.5, 4)]
     assert curve(outcome, "attacker")[-1]["test_acc"] == outcome.result["attacker_acc"]
 

@@ -12,6 +12,8 @@ from ppoison import export
 from ppoison.models import Network
 from ppoison.models.pretrained.backbones import Backbone
 
+pytestmark = pytest.mark.usefixtures("shared_stages")
+
 TINY = "attacker.backbones=[resnet]"
 
 

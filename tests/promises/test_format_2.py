@@ -13,6 +13,8 @@ from harness import ROOT, call, quick_hydra
 from ppoison import export, load_defended, report, run
 from ppoison.reporting import verdict_page
 
+pytestmark = pytest.mark.usefixtures("blank_pictures")
+
 FORMAT_2 = ROOT / "tests/fixtures/format_2"
 
 # The commands that wrote FORMAT_2/project, each into the folder of its name.

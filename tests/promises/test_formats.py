@@ -14,6 +14,8 @@ from ppoison.models import NetworkSpec, predict
 from ppoison.models.loading import weights
 from ppoison.store import storage
 
+pytestmark = pytest.mark.usefixtures("blank_pictures")
+
 FORMAT_1 = ROOT / "tests/fixtures/format_1"
 
 # The commands with which commit ccb4cf9 wrote FORMAT_1/project.

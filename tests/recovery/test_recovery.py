@@ -11,6 +11,8 @@ from ppoison.models import NetworkSpec, Recipe, Victim, predict
 from ppoison.models.trainer import Training
 from ppoison.recovery import ArgmaxRecovery, Bayes, Denoise, Evidence, Unmix
 
+pytestmark = pytest.mark.usefixtures("shared_stages")
+
 
 @pytest.fixture(scope="module")
 def queries():

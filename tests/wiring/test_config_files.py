@@ -7,6 +7,8 @@ import numpy as np
 import pytest
 import yaml
 
+pytestmark = pytest.mark.usefixtures("shared_stages", "blank_pictures")
+
 BODY = "# @package _global_\ndefaults:\n  - npz\ndataset:\n  name: bärs\n  path: bars.npz\n"
 
 

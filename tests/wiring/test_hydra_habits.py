@@ -21,6 +21,8 @@ from ppoison.reporting import results
 from ppoison.wiring.config import unused
 from ppoison.wiring.launch import folders, preflight, upcoming
 
+pytestmark = pytest.mark.usefixtures("shared_stages", "blank_pictures")
+
 
 def strengths(folder):
     """The ε of each result, by its folder."""
@@ -91,7 +93,7 @@ def test_jobs_are_the_same_if_only_their_circumstances_differ():
 @pytest.mark.slow
 def test_parallel_jobs_that_share_a_folder_keep_their_results(project):
     line = "-m launcher=local hydra.launcher.n_jobs=2 hydra.job.chdir=true hydra.sweep.dir=study hydra.sweep.subdir=."
-    project.spawn(f"{line} defense.eps=0,0.1,0.2 report=true")
+    project.fork(f"{line} defense.eps=0,0.1,0.2 report=true")
     assert reported("study") == [0, 0.1, 0.2]
     assert not Path("study/report/problems.csv").exists()
 

@@ -15,6 +15,8 @@ from ppoison.data import MNISTSample
 from ppoison.models import NetworkSpec
 from ppoison.models.learners import is_check_step
 
+pytestmark = pytest.mark.usefixtures("shared_stages", "blank_pictures")
+
 KEYS = """format_version dataset queries defense eps attack recovery budget queries_used seed victim_acc defender_acc
 attacker_acc fidelity l1_test l1_queries entropy_test entropy_queries l1_targets""".split()  # noqa: SIM905
 
@@ -100,8 +102,9 @@ def test_shared_stages_can_be_built_first(project):
 
 
 def test_thieves_of_every_kind_meet_the_same_distilled_surrogate(project):
-    outcome = project.run("-m defense=grad2 thief=naive,plenty attacker.epoch_steps=2")
-    assert outcome.results[0]["defender_digest"] == outcome.results[1]["defender_digest"]
+    outcome = project.run("-m defense=grad2 thief=naive,plenty until=price")
+    naive, plenty = outcome.read("price.json")
+    assert naive["defender_digest"] == plenty["defender_digest"]
 
 
 def test_measuring_utility_does_not_change_what_the_attack_sees(project):
@@ -113,12 +116,10 @@ def test_measuring_utility_does_not_change_what_the_attack_sees(project):
 
 
 def test_a_surrogate_stops_near_its_accuracy(project):
-    outcome = project.run(
-        "-m surrogate.init=early,mid,late surrogate.epochs=20 dataset.train_limit=1000 victim.epochs=1"
-    )
-    for result, target in zip(outcome.results, (0.25, 0.5, 0.75), strict=True):
+    line = "-m surrogate.init=early,mid,late surrogate.epochs=20 dataset.train_limit=1000 victim.epochs=1 until=price"
+    for result, target in zip(project.run(line).read("price.json"), (0.25, 0.5, 0.75), strict=True):
         assert target <= result["surrogate_acc"] < target + 0.15
-    assert "short of 75%" in project.run("surrogate.init=late").err
+    assert "short of 75%" in project.run("surrogate.init=late until=defense").err
 
 
 @pytest.mark.parametrize(

@@ -8,8 +8,10 @@ from hydra import compose
 from hydra.core.global_hydra import GlobalHydra
 from hydra.types import RunMode
 
-from ppoison.wiring.config import part, resolve
+from ppoison.wiring.config import resolve
 from ppoison.wiring.launch import preflight
+
+pytestmark = pytest.mark.usefixtures("shared_stages", "blank_pictures")
 
 SWEEPS = sorted(path.stem for path in (ROOT / "sweeps").glob("*.yaml"))
 DATASETS = sorted(path.stem for path in (ROOT / "conf/dataset").glob("*.yaml"))
@@ -88,13 +90,10 @@ SHORTENED = {
 
 
 @pytest.mark.slow
+@pytest.mark.xdist_group("sweeps")  # which have many jobs in common
 @pytest.mark.parametrize("sweep", SWEEPS)
-def test_each_sweep_runs(project, sweep, monkeypatch):
+def test_each_sweep_runs(project, sweep, short_simulations):
     line, count = SHORTENED[sweep]
-    if sweep == "audit":  # only some recoveries have these keys, so the command line cannot set them
-        for name in ("Bayes", "Denoise"):
-            target = part({"_target_": f"ppoison.recovery.{name}"}).target
-            monkeypatch.setattr(target, "__post_init__", lambda self: vars(self).update(samples=200, steps=20))
     outcome = project.run(f"-m +sweeps={sweep} {line} report=true")
     assert len(outcome.results) == count
     assert ("worst case" in outcome.out) == (sweep in ("audit", "attacker_argmax", "subversions", "surrogate_arch"))
