@@ -27,8 +27,8 @@ lint: .venv/installed-dev ## ruff on all code; mypy and the layers' rules on the
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
 
-same-code: .venv/installed-dev ## Keep the cache keys of code that was edited but computes the same: NAMES="MAD Victim"
-	$(BIN)/python tests/support/same_code.py $(NAMES)
+same-code: .venv/installed-dev ## Run the last release and this checkout, and keep the cache keys of what is the same
+	$(BIN)/python tests/support/same_code.py
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

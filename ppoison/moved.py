@@ -6,7 +6,7 @@ from collections.abc import Callable
 from functools import partial
 from importlib.abc import Loader, MetaPathFinder
 from importlib.machinery import ModuleSpec
-from types import ModuleType
+from types import CodeType, ModuleType
 
 MOVED = {
     "ppoison.allocator": "ppoison.runtime.allocator",
@@ -86,11 +86,17 @@ MOVED = {
     "ppoison.wiring.sources": "ppoison.wiring.config.sources",
     "ppoison.wiring.yaml_files": "ppoison.wiring.config.yaml_files",
 }
+# `python -m` starts a command under this name, though `import` gives the module that had it before.
+_COMMANDS = {"ppoison.cache": "ppoison.cache_command"}
 
 
 class _Redirect(MetaPathFinder, Loader):
     def find_spec(self, fullname: str, path: object = None, target: object = None) -> ModuleSpec | None:
-        return ModuleSpec(fullname, self) if fullname in MOVED else None
+        return ModuleSpec(fullname, self, origin=fullname) if fullname in MOVED else None
+
+    def get_code(self, fullname: str) -> CodeType:
+        target = _COMMANDS.get(fullname, MOVED[fullname])
+        return compile(f"import runpy; runpy.run_module({target!r}, run_name='__main__')", fullname, "exec")
 
     def exec_module(self, module: ModuleType) -> None:
         # Python hands out whatever stands in sys.modules once this returns.

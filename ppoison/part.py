@@ -6,7 +6,8 @@ from dataclasses import dataclass, field
 from typing import Any, Generic, TypeVar
 
 from ppoison.errors import UserError, some
-from ppoison.store.hashing import code_identity, own_source
+from ppoison.store.hashing import code_identity
+from ppoison.store.user_code import own_source
 
 T = TypeVar("T", covariant=True)
 
@@ -25,13 +26,22 @@ class Part(Generic[T]):
         """Whether the class has an argument of this name."""
         return name in inspect.signature(self.target).parameters
 
+    def needs(self, name: str) -> bool:
+        """Whether the class declares this among its `needs`. One that declares none needs what it takes."""
+        for base in getattr(self.target, "__mro__", ()):
+            if vars(base).get("needs"):
+                return name in vars(base)["needs"]
+            if "__init__" in vars(base) and not inspect.getfullargspec(vars(base)["__init__"]).varkw:
+                break  # a subclass with arguments of its own does not inherit the declaration
+        return self.takes(name)
+
     def build(self, **offered: Any) -> T:
-        """Call the class with its options, and with those of `offered` that it takes."""
+        """Call the class with its options, and with those of `offered` that it needs."""
         return self.target(**self.check(**offered))
 
     def check(self, **offered: Any) -> dict[str, Any]:
         """The arguments that `build` would give, if the class can take them."""
-        arguments = {**{name: each for name, each in offered.items() if self.takes(name)}, **self.options}
+        arguments = {**{name: each for name, each in offered.items() if self.needs(name)}, **self.options}
         signature = inspect.signature(self.target)
         try:
             signature.bind(**arguments)

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ppoison.data.images import CPU, Images, Shape
 from ppoison.runtime.console import say_once
+from ppoison.store.files import is_writable
 from ppoison.store.hashing import digest
 from ppoison.store.rows import Rows, free_disk, rows_in
 
@@ -38,7 +39,9 @@ def kept(cache: Path, form: object, shape: Shape, keys: Sequence[bytes], make: C
     rows = store.get(keys)
     if new := {key: row for row, key in enumerate(keys) if rows[row] is None}:
         packed = F.pad(make(list(new.values())).flatten(1), (0, -size % 4)).view(torch.float32)  # four bytes to a float
-        if free_disk(cache) > _SPARE_BYTES:
+        if not is_writable(store.path.parent):
+            say_once(f"{cache} is read-only, so jobs will decode some images again, which is slow.")
+        elif free_disk(cache) > _SPARE_BYTES:
             store.put(list(new), packed)
         else:
             say_once(f"The disk of {cache} has under 1 GB free, so jobs will decode their images again, which is slow.")

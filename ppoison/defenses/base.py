@@ -24,6 +24,8 @@ class Defense(nn.Module):
 
     Attributes:
         eps: The strength; zero turns the defense off. None if the defense has no strength.
+        needs: The networks that an experiment gives its constructor: a "surrogate", or a "describer", which turns
+            images into features. A subclass that declares none gets those that its arguments name.
         norm: The distance ("l1", "l2" or "kl") in which answers stay within `eps`, if there is one.
         keeps_top: Whether the clean top class stays strictly first.
         deterministic: Whether an answer depends on its query alone.
@@ -37,6 +39,7 @@ class Defense(nn.Module):
         marks: Whether a copy inherits something of the secret, for which `ppoison.proof` has a test.
     """
 
+    needs: tuple[str, ...] = ()
     norm: str | None = None
     keeps_top: bool = False
     deterministic: bool = True

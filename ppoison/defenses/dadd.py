@@ -20,6 +20,8 @@ class DADD(AccountDefense):
         dimensions: More features than this are projected down at random.
     """
 
+    needs: tuple[str, ...] = ("surrogate",)
+
     def __init__(
         self,
         surrogate: nn.Module,

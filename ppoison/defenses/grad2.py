@@ -17,6 +17,7 @@ class GRAD2(Defense):
     The method assumes a surrogate distilled from the victim on the thief's own kind of queries.
     """
 
+    needs: tuple[str, ...] = ("surrogate",)
     norm = "l1"
 
     def __init__(self, surrogate: nn.Module, eps: float = 0.5) -> None:

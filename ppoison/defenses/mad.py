@@ -26,6 +26,7 @@ class MAD(Defense):
         keep_argmax: MAD-argmax: keep y's top class strictly first.
     """
 
+    needs: tuple[str, ...] = ("surrogate",)
     norm: str
 
     def __init__(

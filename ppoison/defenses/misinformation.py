@@ -16,6 +16,8 @@ class Misinformation(Defense):
     should be trained to be unsure of foreign images (`ppoison.models.OutlierExposedVictim`).
     """
 
+    needs: tuple[str, ...] = ("surrogate",)
+
     def __init__(self, surrogate: nn.Module, eps: float = 0.5) -> None:
         super().__init__(eps)
         self.surrogate = surrogate

@@ -36,6 +36,7 @@ class Tripwire(AccountDefense):
         flag_rate: The share of held-out honest images that is flagged.
     """
 
+    needs: tuple[str, ...] = ("surrogate",)
     gives_labels = True
     margin = 1.5
     least_threshold = 10.0 * _FLAG_STEP

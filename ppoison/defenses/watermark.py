@@ -34,6 +34,7 @@ class Watermark(Defense):
         pattern: W (d×K).
     """
 
+    needs: tuple[str, ...] = ("describer",)
     keeps_secret = marks = True
     mean: Tensor
     axes: Tensor

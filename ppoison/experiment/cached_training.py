@@ -10,18 +10,17 @@ from torch import Tensor, nn
 
 from ppoison.data import Images, Split
 from ppoison.errors import some
-from ppoison.experiment import stripped_weights
+from ppoison.experiment import keys, stripped_weights
 from ppoison.experiment.curves import TestCurve, with_points
 from ppoison.experiment.plan import Role
-from ppoison.models import Learner, Network, NetworkSpec, Recipe, predict
-from ppoison.models.epochs import First, History
+from ppoison.models import Learner, Network, predict
+from ppoison.models.epochs import History
 from ppoison.models.trainer import Training
 from ppoison.part import Part
 from ppoison.runtime.console import say_once
 from ppoison.runtime.memory import naming_the_remedy
 from ppoison.store import storage
 from ppoison.store.cache import Cache
-from ppoison.store.code import edits
 from ppoison.store.hashing import derive_seed, digest
 from ppoison.store.storage import Entry
 from ppoison.tracking import Tracker
@@ -71,7 +70,7 @@ class Fitter:
         The curve shows its fidelity to `copy_of`.
         """
 
-        settings, learner = self._settings(role, learner, seed, data_key), role.learner(learner)
+        settings, learner = self._settings(stage, role, learner, seed, data_key), role.learner(learner)
         network = learner.build(network=role.network.blank(), recipe=role.recipe, **offered).network
         curve = self.test_curve(copy_of)
 
@@ -126,22 +125,23 @@ class Fitter:
         self.tracker.curve(stage, with_points(history, curve.points if curve else {}))
 
     def posteriors(self, network: Fitted, images: Images) -> Tensor:
-        settings = {"network": network.key, "images": images.fingerprint} | edits(predict, Network)
+        settings = {"network": network.key, "images": images.fingerprint}
         return self.remember("posteriors", settings, lambda: {"y": predict(network.frozen, images)})["y"]
 
     @torch.no_grad()
     def remember(self, name: str, settings: dict[str, Any], build: Callable[[], dict[str, Any]]) -> dict[str, Any]:
         """For one rank's own use. A job's record lists only the stages that train or ask, and so not these."""
+        settings = settings | keys.code(name)
         return Cache(self.cache.root).fetch(name, settings, lambda workdir: {"values": build()})["values"]
 
     def has(self, stage: str, role: Role, learner: Part[Learner], seed: int, data_key: object) -> bool:
         """Whether `fit` would find it in the cache."""
-        return self.cache.team.share(self.cache.path(stage, self._settings(role, learner, seed, data_key)).exists())
+        path = self.cache.path(stage, self._settings(stage, role, learner, seed, data_key))
+        return self.cache.team.share(path.exists())
 
-    def _settings(self, role: Role, learner: Part[Learner], seed: int, data_key: object) -> dict[str, Any]:
+    def _settings(self, stage: str, role: Role, learner: Part[Learner], seed: int, data_key: object) -> dict[str, Any]:
         settings = {"role": role.identity, "learner": learner.identity, "seed": seed, "data": data_key}
-        code = edits(Recipe, First, Network, Training.fit, NetworkSpec.initial)
-        return settings | {"trainer": self.training.identity} | code
+        return settings | {"trainer": self.training.identity} | keys.code(stage)
 
     def adopt(self, network: Network, role: Role, weights: str, facts: Mapping[str, float] | None = None) -> Fitted:
         """Put a finished network to work. `weights` is a digest of them."""

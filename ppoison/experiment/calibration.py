@@ -13,9 +13,9 @@ from ppoison.data.images import to_float
 from ppoison.data.sources.base import stratify
 from ppoison.defenses import AccountDefense
 from ppoison.defenses.precision import full_float32
+from ppoison.experiment import keys
 from ppoison.experiment.cached_training import Fitted, Fitter
 from ppoison.experiment.plan import HonestUsers, Plan
-from ppoison.store.code import edits
 from ppoison.store.hashing import seeded
 from ppoison.store.storage import Entry
 
@@ -57,7 +57,7 @@ def reference(plan: Plan, fitter: Fitter, victim: Fitted, surrogate: Fitted | No
         "seed": plan.victim_seed,
     }
     settings |= {"streams": streams} if streams != [_ACCOUNTS, HonestUsers.queries] else {}
-    return fitter.cache.fetch("calibration", settings | edits(reference), build)["reference"]
+    return fitter.cache.fetch("calibration", settings | keys.code("calibration"), build)["reference"]
 
 
 def evidence(defense: AccountDefense, batches: Iterator[tuple[Tensor, Tensor]]) -> Tensor:

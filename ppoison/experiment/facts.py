@@ -2,10 +2,10 @@
 
 from typing import Any
 
-from torch import Tensor, nn
+from torch import Tensor
 
 from ppoison.api import HOLDS
-from ppoison.experiment.plan import Plan
+from ppoison.experiment.plan import Plan, without_networks
 from ppoison.experiment.scoring import mean_l1
 from ppoison.experiment.stages import Theft
 from ppoison.models import Victim
@@ -14,7 +14,7 @@ _DECLARED = ("labels_only", "gives_labels", "keeps_top", "stateful", "watches_ac
 
 
 def of_defense(plan: Plan) -> dict[str, Any]:
-    defense, retrains = plan.defense.build(surrogate=nn.Identity()), plan.victim_training.target is not Victim
+    defense, retrains = without_networks(plan.defense), plan.victim_training.target is not Victim
     return {
         "defense_off": defense.eps == 0 and not retrains,
         "defense_has_strength": bool(defense.eps),

@@ -2,7 +2,7 @@
 
 from dataclasses import asdict
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -15,7 +15,9 @@ from ppoison.defenses.base import one_hot
 from ppoison.defenses.features import OwnFeatures, Pixels
 from ppoison.defenses.precision import full_float32
 from ppoison.errors import RuledOut, UserError
+from ppoison.experiment import keys
 from ppoison.experiment.cached_training import Fitted, Fitter
+from ppoison.experiment.defender import Defender
 from ppoison.experiment.plan import Plan
 from ppoison.models import predict
 from ppoison.models.network import device_of
@@ -25,9 +27,6 @@ from ppoison.runtime.console import progress, say_once
 from ppoison.store.code import version
 from ppoison.store.hashing import digest
 from ppoison.store.storage import Entry
-
-if TYPE_CHECKING:
-    from ppoison.experiment.stages import Defender
 
 _BACKBONE = "timm/resnet18.a1_in1k"
 _LEAST_FEATURES = 32  # fewer leave a score too little room
@@ -97,8 +96,7 @@ def reference(plan: Plan, fitter: Fitter, victim: Fitted, described: Fitted) -> 
         "networks": [victim.key, described.key],
         "data": [images.fingerprint, train.fingerprint],
     }
-    code = [version(each) for each in (Watermark, _blended)]
-    found: dict[str, Any] = fitter.cache.fetch("calibration", settings | {"code": code}, build)["reference"]
+    found: dict[str, Any] = fitter.cache.fetch("calibration", settings | keys.code("watermark"), build)["reference"]
     if not len(train) and options["window"] is None:
         say_once(f"With no training images to set it from, the watermark has defense.window={found['window']:g}.")
     return found
@@ -141,7 +139,7 @@ def logged(asked: Images) -> Images:
     return asked.subset(torch.arange(min(len(asked), 2 * _TRIED)))
 
 
-def figures(plan: Plan, fitter: Fitter, defender: "Defender", copy: Fitted, asked: Images) -> dict[str, Any]:
+def figures(plan: Plan, fitter: Fitter, defender: Defender, copy: Fitted, asked: Images) -> dict[str, Any]:
     """The test of a copy, as `ppoison.verify` does it."""
     mark = defender.new_defense(cached=True)
 
@@ -151,7 +149,7 @@ def figures(plan: Plan, fitter: Fitter, defender: "Defender", copy: Fitted, aske
             return {"probabilities": outcome(mark, seen, answers), "labels": outcome(mark, seen, as_labels(answers))}
 
         settings = {"defender": defender.identity, "copy": copy.key, "images": images.fingerprint}
-        return fitter.remember("proof", settings | {"code": [version(proof.observe), version(outcome)]}, build)
+        return fitter.remember("proof", settings, build)
 
     on_log = tried(logged(asked))
     # DAWN marks single queries, so no other image shows anything.
@@ -165,7 +163,7 @@ def figures(plan: Plan, fitter: Fitter, defender: "Defender", copy: Fitted, aske
     }
 
 
-def observed(fitter: Fitter, defender: "Defender", images: Images) -> proof.Observed:
+def observed(fitter: Fitter, defender: Defender, images: Images) -> proof.Observed:
     mark = defender.new_defense(cached=True).to(fitter.training.device)
     return proof.observe(mark, defender.victim.frozen, images, fitter.training.device)
 

@@ -113,8 +113,13 @@ class Plan:
 
     @property
     def trains_surrogate(self) -> bool:
-        return self.defense.takes("surrogate") and self.surrogate_init not in ("rand", "victim")
+        return self.defense.needs("surrogate") and self.surrogate_init not in ("rand", "victim")
 
     @property
     def watches_accounts(self) -> bool:
-        return self.defense.build(surrogate=nn.Identity()).watches_accounts
+        return without_networks(self.defense).watches_accounts
+
+
+def without_networks(defense: Part[Defense]) -> Defense:
+    """A defense whose facts can be read before the networks that it needs are trained. Its answers mean nothing."""
+    return defense.build(surrogate=nn.Identity())

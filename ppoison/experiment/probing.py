@@ -13,6 +13,7 @@ from torch import Tensor, nn
 from ppoison.api import HOLDS
 from ppoison.data import Images
 from ppoison.defenses.precision import full_float32
+from ppoison.experiment import keys
 from ppoison.experiment.cached_training import Fitted, Fitter
 from ppoison.experiment.plan import Plan
 from ppoison.models import Attacker
@@ -34,7 +35,7 @@ def identity(plan: Plan) -> dict[str, Any]:
     """What a cache key needs to know of the plan's probe."""
     if plan.method == "scratch":
         return {}
-    code = [version(each) for each in (probe.fit, Probe)]
+    code = keys.code("probe").get("code", [])
     foreign = max(plan.holds, plan.attack.build().holds, key=HOLDS.index) in ("nothing", "foreign")
     backbones = [each.key for each in plan.backbones]
     later = {} if plan.centre else {"centre": False}

@@ -4,19 +4,18 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-from torch import Tensor, nn
+from torch import Tensor
 
-from ppoison.api.server import Server
 from ppoison.data import Images, Split
 from ppoison.data.harmless import CHANGES, Changed
 from ppoison.data.kept import Kept, worth_keeping
 from ppoison.experiment import honest_users, victim_check
 from ppoison.experiment.cached_training import Fitted, Fitter
-from ppoison.experiment.plan import Plan
+from ppoison.experiment.defender import Defender
+from ppoison.experiment.plan import Plan, without_networks
 from ppoison.experiment.scoring import agreement, balanced_accuracy
-from ppoison.experiment.stages import Defender
 from ppoison.runtime.console import say_once
-from ppoison.store.code import edits, version
+from ppoison.store.code import version
 
 _SAMPLE = 1000
 _FINE = 0.95  # a victim that scores this much has no fault worth looking for
@@ -57,7 +56,7 @@ class Scorer:
         """What honest users get, and lose against `plain`. With none, their loss is unknown."""
         if not self.fitter.leads:
             return {}
-        honest, defense = self.plan.honest, self.plan.defense.build(surrogate=nn.Identity())
+        honest, defense = self.plan.honest, without_networks(self.plan.defense)
 
         def build() -> dict[str, Any]:
             served = {
@@ -74,9 +73,7 @@ class Scorer:
             "streams": [honest.accounts, honest.queries] if defense.watches_accounts else None,
             "seed": None if defense.watches_accounts else self.plan.seed,
         }
-        figures = self.fitter.remember(
-            "utility", settings | edits(honest_users.serve, honest_users.figures, Server, Changed), build
-        )
+        figures = self.fitter.remember("utility", settings, build)
         if plain is None:
             return figures | {"honest_loss": None}
         losses = {
@@ -116,7 +113,7 @@ class Scorer:
             }
 
         settings = {"defender": defender.identity, "images": images.fingerprint, "seed": self.plan.seed}
-        served = self.fitter.remember("utility", settings | edits(honest_users.answers, Server), build)["labels"]
+        served = self.fitter.remember("utility", settings, build)["labels"]
         changed = served != self.fitter.posteriors(plain or defender.victim, images).argmax(1)
         return {"labels_changed": float(changed.double().mean())}
 

@@ -6,83 +6,27 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from ppoison.api.blackbox import BlackBox
-from ppoison.api.server import Server
 from ppoison.attacks import Thief
 from ppoison.data import Images, TensorImages, TransferSet
 from ppoison.data.images import Subset
-from ppoison.defenses import AccountDefense, Argmax, Defense, NoDefense, Secret, Watermark
+from ppoison.defenses import Argmax, NoDefense, Secret
 from ppoison.defenses.base import Accounts
-from ppoison.experiment import calibration, marking, probing, victims
+from ppoison.experiment import calibration, keys, marking, probing, victims
 from ppoison.experiment.cached_training import Fitted, Fitter
-from ppoison.experiment.plan import Plan
+from ppoison.experiment.defender import Defender
+from ppoison.experiment.plan import Plan, without_networks
 from ppoison.experiment.surrogates import INITS
-from ppoison.models import Attacker, Recipe, SelfTrainer, Victim, predict
-from ppoison.models.epochs import First
-from ppoison.models.trainer import Training
+from ppoison.models import Attacker, SelfTrainer, Victim, predict
 from ppoison.part import Part
 from ppoison.recovery import Evidence
 from ppoison.runtime.console import progress, say
 from ppoison.runtime.memory import naming_the_remedy
 from ppoison.store import storage
-from ppoison.store.code import edits
 from ppoison.store.hashing import derive_seed, digest
 from ppoison.store.storage import Entry
-
-
-@dataclass(frozen=True)
-class Defender:
-    """The victim behind its defense.
-
-    Attributes:
-        reference: The thresholds of a defense that watches accounts, or a watermark's φ.
-        describer: What gives a watermark its features.
-    """
-
-    victim: Fitted
-    defense: Part[Defense]
-    surrogate: Fitted | None
-    reference: Mapping[str, Any] | None = None
-    secret: Secret | None = None
-    describer: Fitted | None = None
-
-    def new_defense(self, *, cached: bool = False) -> Defense:
-        """With `cached`, the victim's or a backbone's features come from the cache."""
-        describer = self.describer and (self.describer.frozen.forward if cached else self.describer.network)
-        surrogate = self.surrogate and (self.surrogate.frozen if cached else self.surrogate.network)
-        defense = self.defense.build(surrogate=surrogate, describer=describer)
-        if isinstance(defense, Watermark):
-            defense.use_reference(self.reference or {})
-        if isinstance(defense, AccountDefense):
-            defense.reference = dict(self.reference or {})
-        if self.secret:
-            defense.use_secret(self.secret)
-        return defense
-
-    def server(self, *seed: object) -> Server:
-        """A server with a new defense, so that a stateful one carries nothing from test images to queries."""
-        return Server(self.victim.frozen, self.new_defense(cached=True), *seed)
-
-    @property
-    def identity(self) -> list[Any]:
-        """All that its answers depend on."""
-        return [*self._model, self.secret.digest] if self.secret else self._model
-
-    @property
-    def _model(self) -> list[Any]:
-        parts = [self.victim.key, self.defense.identity, self.surrogate.key if self.surrogate else None]
-        return [*parts, digest(self.reference)] if self.reference else parts
-
-    @property
-    def facts(self) -> dict[str, Any]:
-        """The digest lets an export prove that it holds these very networks."""
-        surrogate = self.surrogate.facts if self.surrogate else {}
-        mark = {
-            f"mark_{key}": self.reference[key] for key in ("features", "window") if self.describer and self.reference
-        }
-        return {**self.victim.facts, **surrogate, **mark, "defender_digest": digest(self._model)}
 
 
 @dataclass(frozen=True)
@@ -110,11 +54,11 @@ class Stages:
 
     def defend(self, victim: Fitted) -> Defender:
         plan = self.plan
-        if plan.defense.takes("describer"):
+        if plan.defense.needs("describer"):
             describer = marking.describer(plan, self.fitter, victim)
             fitted = marking.reference(plan, self.fitter, victim, describer)
             return Defender(victim, plan.defense, None, fitted, self._secret(), describer)
-        surrogate = INITS[plan.surrogate_init](plan, self.fitter, victim) if plan.defense.takes("surrogate") else None
+        surrogate = INITS[plan.surrogate_init](plan, self.fitter, victim) if plan.defense.needs("surrogate") else None
         reference = calibration.reference(plan, self.fitter, victim, surrogate) if plan.watches_accounts else None
         return Defender(victim, plan.defense, surrogate, reference, self._secret())
 
@@ -125,13 +69,12 @@ class Stages:
             "attack": {name: each for name, each in options if name != "memory_mb" and (name, each) != ("accounts", 1)},
             "pool": plan.pool.fingerprint,
             "seed": plan.seed,
-            **edits(Server, BlackBox, Stages._query),
+            **keys.code("transfer"),
         }
         if attack.trains:
-            code = (Attacker, Recipe, First, Training.fit, Stages._train_round)
             settings["rounds"] = [
                 plan.attacker.identity | {"epochs": plan.round_epochs},
-                self.fitter.training.identity | edits(*code) | probing.identity(plan),
+                self.fitter.training.identity | keys.code("rounds") | probing.identity(plan),
             ]
         if attack.needs_classes:
             settings["classes"] = list(plan.data.classes)
@@ -143,11 +86,14 @@ class Stages:
 
     def recover(self, transfer: TransferSet) -> Tensor:
         plan, recovery = self.plan, self.plan.recovery.build()
-        replica = plan.surrogate.network if plan.defense.takes("surrogate") and not plan.watches_accounts else None
+        replica = plan.surrogate.network if plan.defense.needs("surrogate") and not plan.watches_accounts else None
 
         def build(workdir: Path | None = None) -> Entry:
-            surrogate = replica.blank(plan.seed, "thief") if replica and recovery.cached else nn.Identity()
-            defense, device = plan.defense.build(surrogate=surrogate), self.fitter.training.device
+            device = self.fitter.training.device
+            if replica and recovery.cached:
+                defense = plan.defense.build(surrogate=replica.blank(plan.seed, "thief"))
+            else:
+                defense = without_networks(plan.defense)
             # Decoys and marks follow from the secret alone, so there is nothing of them to simulate.
             if defense.watches_accounts or defense.marks:
                 defense = Argmax() if defense.gives_labels else NoDefense()
@@ -163,7 +109,7 @@ class Stages:
             "defense": [plan.defense.identity, replica.identity if replica else None],
             "transfer": [transfer.images.fingerprint, digest(transfer.answers)],
             "seed": plan.seed,
-            **edits(self.recover),  # naming the class here would bring in every stage's code
+            **keys.code("recovery"),
         }
         return self.fitter.cache.fetch("recovery", settings, build)["targets"]
 
@@ -185,7 +131,7 @@ class Stages:
     def _secret(self) -> Secret | None:
         """Like its thresholds, that of a defense which watches accounts is the same for the thieves of every seed."""
         plan = self.plan
-        if not plan.defense.build(surrogate=nn.Identity()).keeps_secret:
+        if not without_networks(plan.defense).keeps_secret:
             return None
         return Secret.derived("defender", plan.victim_seed if plan.watches_accounts else plan.seed)
 

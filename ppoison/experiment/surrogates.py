@@ -12,7 +12,6 @@ from ppoison.models import Misinformer, Surrogate, predict
 from ppoison.models.detector import Detector, foreign_turns
 from ppoison.part import Part
 from ppoison.runtime.console import say
-from ppoison.store.code import edits
 from ppoison.store.hashing import digest
 
 _HELD_OUT = 500
@@ -29,7 +28,7 @@ def trained_to(accuracy: float, plan: Plan, fitter: Fitter, victim: Fitted) -> F
     train, classes = plan.data.train, plan.data.classes
     split = stratify(train, classes, share=0.1, most=max(2, _HELD_OUT // len(classes)), seed=plan.seed)
     learner, data = Part(Surrogate, {"target_acc": accuracy}), (split.train.training_images, split.train.labels)
-    key = _with_code(train.fingerprint, trained_to)
+    key = train.fingerprint
     fitted = fitter.fit("surrogate", plan.surrogate, learner, plan.seed, key, lambda: data, held_out=split.test)
     if (reached := fitted.facts["surrogate_acc"]) < accuracy:
         say(f"The surrogate stopped at {reached:.0%}, short of {accuracy:.0%}. Raise surrogate.epochs or surrogate.lr.")
@@ -39,7 +38,7 @@ def trained_to(accuracy: float, plan: Plan, fitter: Fitter, victim: Fitted) -> F
 def distilled(plan: Plan, fitter: Fitter, victim: Fitted) -> Fitted:
     """GRAD²'s: taught by the victim, on the query source. The thieves of every kind and seed meet the same one."""
     images = (plan.pool if plan.foreign is None else plan.foreign).sample(plan.distil_size, plan.victim_seed, "distil")
-    key = _with_code([images.fingerprint, victim.key], distilled)
+    key = [images.fingerprint, victim.key]
     return fitter.fit(
         "surrogate",
         plan.surrogate,
@@ -58,7 +57,7 @@ def wrong(plan: Plan, fitter: Fitter, victim: Fitted) -> Fitted:
         plan.surrogate,
         Part(Misinformer),
         plan.seed,
-        _with_code(train.fingerprint, wrong),
+        train.fingerprint,
         lambda: (train.training_images, train.labels),
     )
 
@@ -69,17 +68,13 @@ def detector(plan: Plan, fitter: Fitter, victim: Fitted) -> Fitted:
     role = replace(plan.surrogate, network=replace(plan.surrogate.network, classes=classes + 1))
     sample = known.subset(known.images.sample(max(1000, 20 * classes), "turns").indices)
     turns = partial(foreign_turns, victim.network, sample, classes)
-    key, data = _with_code([known.fingerprint, victim.key], detector), (known.images, known.labels)
+    key, data = [known.fingerprint, victim.key], (known.images, known.labels)
     return fitter.fit("surrogate", role, Part(Detector), plan.victim_seed, key, lambda: data, turns=turns)
 
 
 def itself(plan: Plan, fitter: Fitter, victim: Fitted) -> Fitted:
     """D-ADD's, which reads the victim's own features."""
     return replace(victim, facts={})
-
-
-def _with_code(key: object, maker: object) -> object:
-    return [key, edited] if (edited := edits(maker)) else key
 
 
 INITS: dict[str, Callable[[Plan, Fitter, Fitted], Fitted]] = {

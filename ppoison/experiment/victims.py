@@ -6,15 +6,14 @@ import torch
 
 from ppoison.data.images import Images, to_float
 from ppoison.defenses.precision import full_float32
+from ppoison.experiment import keys
 from ppoison.experiment.cached_training import Fitted, Fitter
 from ppoison.experiment.plan import Plan
 from ppoison.models import Network, Victim
-from ppoison.models.loading.model_files import Program
 from ppoison.models.network import device_of
 from ppoison.models.pretrained.frozen import FrozenVictim
 from ppoison.part import Part
 from ppoison.runtime.console import say_once
-from ppoison.store.code import edits
 from ppoison.store.hashing import digest, seeded
 from ppoison.tracking import Tracker
 
@@ -29,7 +28,7 @@ def served(plan: Plan, fitter: Fitter) -> Fitted:
         if (device := fitter.training.device).type != "cpu":  # each kind rounds in its own way
             settings["device"] = torch.cuda.get_device_name(device) if device.type == "cuda" else device.type
         if fitter.remember("steadiness", settings, lambda: {"gap": _gap(victim.network, sample)})["gap"] < _STEADY:
-            key = digest("victim", victim.key, edits(Network, FrozenVictim, Program))
+            key = digest("victim", victim.key, keys.code("outputs"))
             classes = len(plan.data.classes)
             return replace(victim, cached=FrozenVictim(victim.network, classes, key, fitter.cache.root))
     return victim

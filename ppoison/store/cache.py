@@ -11,11 +11,12 @@ from typing import Any
 from ppoison.errors import UserError
 from ppoison.runtime.team import Team
 from ppoison.store import storage
-from ppoison.store.files import FORMAT_VERSION, locked
+from ppoison.store.files import FORMAT_VERSION, locked, mark_used
 from ppoison.store.hashing import canonical, digest
 from ppoison.store.storage import Entry
 
 REVISION = 1  # raising it changes every key, for a change that no digest of the code sees
+_TRIES = 2  # a prune may take an entry away between one rank's reading and the next's
 
 
 @dataclass
@@ -42,9 +43,20 @@ class Cache:
         `build` gets a folder for its unfinished work, which a killed job's successor gets too. It runs
         on the first rank alone, or on all of them if `together`.
         """
-        started, leads = time.perf_counter(), self.team.leads
-        path = self.path(stage, settings)
-        workdir = path.with_suffix(".work")
+        started, path = time.perf_counter(), self.path(stage, settings)
+        for _ in range(_TRIES):
+            entry, missing = self._fetch(path, stage, settings, build, together)
+            if all(self.team.gather(entry is not None)) and entry is not None:
+                self.events[stage] = {"file": str(path), "built": missing, "seconds": time.perf_counter() - started}
+                mark_used(path)
+                return entry
+        raise UserError(f"Cannot read {path} back. paths.cache must be a folder that every node shares.")
+
+    def _fetch(
+        self, path: Path, stage: str, settings: Mapping[str, Any], build: Callable[[Path], Entry], together: bool
+    ) -> tuple[Entry | None, bool]:
+        """The entry, if this rank can read it, and whether it was built."""
+        leads, workdir = self.team.leads, path.with_suffix(".work")
         entry = storage.load(path, quiet=True) if leads else None  # a hit needs no lock
         builds = leads and entry is None
         with locked(path.with_suffix(".lock"), f"the {stage}") if builds else nullcontext():
@@ -58,9 +70,6 @@ class Cache:
                 del built
             if builds:
                 shutil.rmtree(workdir, ignore_errors=True)
+                entry = entry or storage.load(path)  # so that a hit and a miss go on from the same bytes
         self.team.share(None)
-        # A fresh entry is read back as well, so that a hit and a miss go on from the same bytes.
-        if (entry := entry or storage.load(path)) is None:
-            raise UserError(f"Cannot read {path} back. paths.cache must be a folder that every node shares.")
-        self.events[stage] = {"file": str(path), "built": missing, "seconds": time.perf_counter() - started}
-        return entry
+        return entry or storage.load(path), missing

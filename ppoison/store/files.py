@@ -6,7 +6,7 @@ import json
 import os
 import uuid
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -48,6 +48,17 @@ def cannot_write(path: Path, error: OSError) -> UserError:
         f"Cannot write {path}: {error.strerror or error}. Free some space, or point paths.cache, "
         "paths.outputs or paths.data at a writable folder, then run the same command again."
     )
+
+
+def is_writable(folder: Path) -> bool:
+    """Whether files can be made there. The folder need not exist yet."""
+    return os.access(next(path for path in (folder, *folder.absolute().parents) if path.exists()), os.W_OK)
+
+
+def mark_used(path: Path) -> None:
+    """Set a cached file's time to now, for `ppoison cache prune --older-than`. A read-only one keeps its time."""
+    with suppress(OSError):
+        os.utime(path)
 
 
 def write_json(path: Path, content: Mapping[str, Any]) -> None:

@@ -1,23 +1,18 @@
 """Digests of settings, tensors and files, and the seeds that follow from them."""
 
 import hashlib
-import inspect
 import json
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
-from types import ModuleType
 from typing import Any
-from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor
 
 from ppoison.store.code import version
-
-_OWN_PACKAGES = ("ppoison", "torch", "torchvision")
-_seen = WeakKeyDictionary[ModuleType, tuple[object, str]]()
+from ppoison.store.user_code import is_built_in, own_source
 
 
 def canonical(value: Any) -> str:
@@ -37,25 +32,12 @@ def file_digest(path: Path, algorithm: str = "sha256") -> str:
 
 
 def code_identity(code: Any) -> str:
-    """Names a class or function. It changes with a user's own file, and with built-in code that it is or extends."""
-    module = inspect.getmodule(code)
+    """Names a class or function. It changes with the user's own code, and with built-in code that it is or extends."""
     name = getattr(code, "__qualname__", type(code).__qualname__)
-    if module is None or module.__name__.partition(".")[0] in _OWN_PACKAGES:
+    if is_built_in(code):
         return f"{name}@{edited}" if (edited := version(code)) else name
-    versions = [own_source(code), *map(version, getattr(code, "__mro__", ()))]
-    return "@".join([f"{module.__name__}.{name}", *filter(None, versions)])
-
-
-def own_source(code: Any) -> str:
-    """A digest of the user's file that defines it, as first seen: Python runs that code until it is reloaded."""
-    module = inspect.getmodule(code)
-    if module is None or module.__name__.partition(".")[0] in _OWN_PACKAGES:
-        return ""
-    loaded, seen = getattr(module, "__spec__", None), _seen.get(module)
-    if not seen or seen[0] is not loaded:
-        source = Path(getattr(module, "__file__", None) or "")
-        seen = _seen[module] = loaded, file_digest(source)[:20] if source.is_file() else ""
-    return seen[1]
+    versions = [own_source(code), *map(version, getattr(code, "__mro__", [code]))]
+    return "@".join([f"{getattr(code, '__module__', type(code).__module__)}.{name}", *filter(None, versions)])
 
 
 def derive_seed(*values: Any) -> int:

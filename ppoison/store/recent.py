@@ -4,7 +4,10 @@ from collections.abc import Callable
 
 from torch import Tensor
 
-_MOST_BYTES = 2**28
+from ppoison.runtime.memory import limit
+
+# A probe of 50,000 queries has 1.1 GB of factors. With less room, each would push out the one that is needed next.
+_MOST_BYTES = max(2**28, min(2**31, limit() / 8))
 _held: dict[str, Tensor] = {}  # the most recently used comes last
 
 

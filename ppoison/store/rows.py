@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ppoison.errors import UserError
-from ppoison.store.files import cannot_write, check_version, locked
+from ppoison.store.files import cannot_write, check_version, locked, mark_used
 
 _VERSION = 1
 _HEADER = struct.Struct("<8sII")  # a mark, the format's version, and the floats in a row
@@ -49,6 +49,7 @@ class Rows:
 
     def __init__(self, path: Path) -> None:
         self.path, self._width, self._known = path, 0, 0
+        self._last = b""  # the record at which the last look ended
         self._places: dict[bytes, int] = {}
 
     def __len__(self) -> int:
@@ -64,9 +65,18 @@ class Rows:
         return keys - self._places.keys()
 
     def get(self, keys: Sequence[bytes]) -> list[Tensor | None]:
-        if not self.path.exists():
+        try:
+            rows = self._read(keys)
+            if any(row is None and key in self._places for key, row in zip(keys, rows, strict=True)):
+                self._places, self._known = {}, 0  # the file was pruned and begun again, or damaged
+                rows = self._read(keys)
+        except FileNotFoundError:
             self._places, self._known = {}, 0
             return [None] * len(keys)
+        mark_used(self.path)
+        return rows
+
+    def _read(self, keys: Sequence[bytes]) -> list[Tensor | None]:
         if any(key not in self._places for key in keys):
             self._index()
         size = record_size(self._width)
@@ -77,8 +87,6 @@ class Rows:
                 record = bytearray(file.read(size) if key in self._places else b"")
                 whole = record[:_KEY] == key and _is_whole(memoryview(record))
                 rows.append(torch.frombuffer(record[_KEY:-_CHECKSUM], dtype=torch.float32) if whole else None)
-                if not whole:
-                    self._places.pop(key, None)
         return rows
 
     def put(self, keys: Sequence[bytes], rows: Tensor) -> None:
@@ -107,7 +115,8 @@ class Rows:
             _, version, self._width = _HEADER.unpack(header)
             check_version(self.path, {"format_version": version}, _VERSION)
             size = record_size(self._width)
-            if os.fstat(file.fileno()).st_size < _HEADER.size + size * self._known:  # the cache was cleared
+            file.seek(_HEADER.size + size * max(0, self._known - 1))
+            if file.read(size) != self._last:  # the file was pruned, and begun again
                 self._places, self._known = {}, 0
             file.seek(_HEADER.size + size * self._known)
             most = max(1, _BLOCK // size)
@@ -116,7 +125,7 @@ class Rows:
                 for place, record in enumerate(records, self._known):
                     if _is_whole(record):
                         self._places.setdefault(bytes(record[:_KEY]), place)
-                self._known += count
+                self._known, self._last = self._known + count, block[(count - 1) * size : count * size]
                 if count < most:
                     return
 

@@ -1,5 +1,6 @@
 """The manual's samples, and the package as it is installed."""
 
+import os
 import re
 import shlex
 import shutil
@@ -28,7 +29,9 @@ def commands(page, name="run"):
     text = "".join(blocks(page, "bash")).replace("\\\n", "")
     for variable, value in reversed(re.findall(r'^(\w+)="([^"]*)"$', text, re.MULTILINE)):
         text = text.replace(f"${variable}", " ".join(value.split()))
-    return [shlex.split(line, comments=True) for line in re.findall(rf"python -m ppoison\.{name}\b(.*)", text)]
+    return [
+        shlex.split(line, comments=True) for line in re.findall(rf"(?:python -m ppoison\.|ppoison ){name}\b(.*)", text)
+    ]
 
 
 def follow_the_guide(folder):
@@ -121,8 +124,11 @@ def test_an_installed_copy_runs_a_users_dataset_and_model(project, origin):
     outcome = project.spawn(f"{line} victim.arch=my_models.Net report=true", env={"PYTHONPATH": str(site)})
     assert [result["dataset"] for result in outcome.results] == ["mnist_sample", "flowers"]
     assert list(outcome.folder.rglob("index.html"))
+    command = [site / "bin/ppoison", "run", *project.arguments("victim.arch=my_models.Net")[0]]
+    done = subprocess.run(command, env=os.environ | {"PYTHONPATH": str(site)}, capture_output=True, text=True)
+    assert "attacker" in done.stdout, done.stderr
     assert list(site.glob("ppoison/wiring/jobs/__pycache__/job.*"))
-    assert {path.name for path in site.iterdir() if "dist-info" not in path.name} == {"ppoison"}
+    assert {path.name for path in site.iterdir() if "dist-info" not in path.name} == {"ppoison", "bin"}
 
 
 def test_the_architecture_table_names_every_part_of_the_package():

@@ -6,6 +6,8 @@ import pytest
 import yaml
 from harness import ROOT
 
+from ppoison.__main__ import COMMANDS
+
 CONF, DOCS = ROOT / "conf", ROOT / "docs"
 MANUAL = "\n".join(page.read_text() for page in (ROOT / "README.md", *DOCS.glob("*.md")))
 # Nobody chooses from these: they are single files of defaults, or parts that other files build on.
@@ -22,9 +24,10 @@ def described(group):
 
 
 def test_every_command_is_in_the_manual():
-    commands = [path.stem for path in (ROOT / "ppoison").glob("*.py") if '__name__ == "__main__"' in path.read_text()]
-    assert "run" in commands
-    assert [name for name in commands if not re.search(rf"python -m ppoison\.{name}\b", MANUAL)] == []
+    files = [path.stem for path in (ROOT / "ppoison").glob("*.py") if '__name__ == "__main__"' in path.read_text()]
+    commands = [name for group in COMMANDS.values() for name in group]
+    assert {name.removesuffix("_command") for name in files} == {"__main__", *commands}
+    assert [name for name in commands if not re.search(rf"ppoison[. ]{name}\b", MANUAL)] == []
 
 
 @pytest.mark.parametrize("group", GROUPS)

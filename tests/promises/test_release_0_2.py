@@ -49,7 +49,7 @@ def assert_figures(old, new):
 @pytest.mark.parametrize("name", COMMANDS)
 def test_a_released_command_trains_nothing_and_gives_its_figures(project, name):
     outcome = project.run(f"-m {COMMON} {COMMANDS[name]}", small=False)
-    assert outcome.built == []
+    assert outcome.built == (["transfer"] if name == "probe" else [])  # 0.2.0 gave its attack a stale key
     file = "price.json" if "until=price" in COMMANDS[name] else "result.json"
     for path, new in zip(sorted(Path(name).rglob(file)), outcome.read(file), strict=True):
         old = json.loads(path.read_text())

@@ -1,18 +1,17 @@
 """The digests of ppoison's own code."""
 
-import importlib
 import shutil
+import subprocess
+from collections import Counter
 
 import pytest
+import same_code
 from harness import ROOT
 
-from ppoison.attacks import JBDA, Knockoff
+from ppoison.attacks import JBDA, Cautious, Knockoff, Padding
 from ppoison.defenses import MAD, ReverseSigmoid
-from ppoison.experiment import calibration, surrogates
-from ppoison.experiment.stages import Stages
+from ppoison.experiment import keys
 from ppoison.models import Attacker, Victim
-from ppoison.models.trainer import Training
-from ppoison.part import Part
 from ppoison.recovery import Auto, Unmix
 from ppoison.store import code
 from ppoison.store.hashing import code_identity
@@ -55,25 +54,54 @@ def test_an_edit_changes_the_keys_of_just_what_runs_that_code(changed, edit, exp
     assert changed(edit) == expected
 
 
-@pytest.mark.parametrize(
-    ("stage", "edit"),
-    [
-        (Training.fit, ("models.trainer", "max_epochs=learner.recipe.epochs", "max_epochs=1")),
-        (Stages.recover, ("experiment.stages", "recover(evidence)", "recover(evidence).flip(1)")),
-        (Stages._train_round, ("experiment.stages", "epochs=self.plan.round_epochs)", "epochs=1)")),
-        (calibration.reference, ("experiment.calibration", "_LEARNT = 10_000", "_LEARNT = 10")),
-        (surrogates.detector, ("models.detector", "def foreign_turns(", "def foreign_turns(more, ")),
-    ],
-)
-def test_the_code_that_runs_a_stage_counts_too(changed, stage, edit):
-    assert not code.edits(stage)
-    assert not changed(edit)
-    assert code.edits(stage)
+PLANTED = {
+    "victim": ("experiment.victims", "plan.data.train.labels), plan", "plan.data.train.labels.flip(0)), plan"),
+    "surrogate": ("models.detector", "def foreign_turns(", "def foreign_turns(more, "),
+    "calibration": ("experiment.calibration", "_LEARNT = 10_000", "_LEARNT = 10"),
+    "watermark": ("experiment.marking", "mark.learn(torch.cat(rows)", "mark.learn(-torch.cat(rows)"),
+    "transfer": ("experiment.stages", "server.respond(x, account)[1]", "server.respond(x, account)[0]"),
+    "rounds": ("experiment.stages", "epochs=self.plan.round_epochs)", "epochs=1)"),
+    "recovery": ("experiment.stages", "recover(evidence)", "recover(evidence).flip(1)"),
+    "attacker": ("experiment.stages", "data = (images, targets)", "data = (images, targets.flip(1))"),
+    "probe": ("experiment.probing", "self.answers.to(device)", "self.answers.flip(1).to(device)"),
+    "outputs": ("models.pretrained.frozen", "self.victim(x).float()", "-self.victim(x).float()"),
+    "posteriors": (
+        "experiment.cached_training",
+        "predict(network.frozen, images)}",
+        "-predict(network.frozen, images)}",
+    ),
+    "steadiness": ("experiment.victims", ".abs().max())", ".abs().min())"),
+    "conventions": ("experiment.victim_check", "def scalings(", "def scalings(more, "),
+    "utility": ("experiment.scorer", "honest_users.figures(served)", "honest_users.figures({})"),
+    "proof": ("experiment.marking", "outcome(mark, seen, answers),", "outcome(mark, seen, -answers),"),
+}
 
 
-def test_an_edit_to_one_stage_leaves_the_others_keys(changed):
-    changed(("experiment.victims", "_STEADY = 1e-4", "_STEADY = 1"), ("experiment.calibration", "= 10_000", "= 10"))
-    assert not code.edits(Training.fit, Stages.recover, Stages._train_round, Stages._query)
+@pytest.mark.parametrize("stage", keys.CODE)
+def test_an_edit_to_a_stage_changes_its_key_and_leaves_the_victims(changed, stage):
+    before = {name: keys.code(name) for name in (stage, "victim")}
+    assert not changed(PLANTED[stage])
+    assert {name for name in before if keys.code(name) != before[name]} == {stage}
+
+
+def test_every_stage_of_a_job_is_missed_once_its_code_has_changed(project, monkeypatch):
+    line = "defense=grad2 attack=jbda recovery=bayes recovery.samples=20 attack.budget=40 victim.arch=small_cnn"
+    project.run(line)
+    before = set(project.folder.glob("cache/*/*.pt"))
+    monkeypatch.setattr(keys, "listed_edits", lambda paths: {"code": ["edited"]} if paths else {})
+    assert sorted(project.run(line).built) == ["attacker", "recovery", "surrogate", "transfer", "victim"]
+    added = set(project.folder.glob("cache/*/*.pt")) - before
+    assert Counter(path.parent.name for path in added) == Counter(path.parent.name for path in before)
+
+
+def test_a_new_architecture_retrains_nothing(changed):
+    before = {stage: keys.code(stage) for stage in keys.CODE}
+    changed(("models.architectures", '"lenet": lenet,', '"lenet": lenet, "other": lenet,'))
+    assert {stage: keys.code(stage) for stage in keys.CODE} == before
+
+
+def test_code_that_is_known_to_have_changed_has_keys_of_its_own():
+    assert all(code.version(part) for part in (Padding, Cautious))
 
 
 def test_comments_messages_names_and_moves_change_no_key(changed):
@@ -85,6 +113,39 @@ def test_comments_messages_names_and_moves_change_no_key(changed):
         ("recovery.limits", "", "_STARTS = 4"),
         ("recovery.unmix", "_STARTS = 4", "from ppoison.recovery.limits import _STARTS"),
     )
+
+
+def job(code, **outputs):
+    return {"code": [[name, f"{name} now", version] for name, version in code.items()], "outputs": outputs.items()}
+
+
+def test_only_code_that_was_shown_to_be_the_same_keeps_its_keys():
+    old = {"a": job({"MAD": "", "Fit": "v1"}, y=1), "b": job({"Pad": "", "Only": ""}, y=2)}
+    new = {"a": job({"MAD": "?", "Fit": "?", "Stage": "?"}, y=1, more=0), "b": job({"Pad": "?", "Only": "?"}, y=3)}
+    with pytest.raises(SystemExit, match="b: y"):
+        same_code.same_versions(old, new, changed=[])
+    same = same_code.same_versions(old, new, changed=["Pad"])
+    assert same == {"MAD": {"MAD now": ""}, "Fit": {"Fit now": "v1"}, "Stage": {"Stage now": ""}}
+
+
+@pytest.mark.slow
+def test_from_empty_caches_the_release_gives_the_same_figures_and_an_edit_is_found(tmp_path):
+    if subprocess.run(["git", "cat-file", "-e", same_code.RELEASE], cwd=ROOT, capture_output=True).returncode:
+        pytest.skip("It needs a clone with the release's commit.")
+    jobs = ["defense=mad recovery=unmix", "defense=grad2 attack=jbtop3", "thief=naive", "defense=reverse_sigmoid"]
+    old = same_code.run_jobs(same_code.unpack_release(tmp_path / "release"), jobs)
+    for name in ("ppoison", "conf"):
+        shutil.copytree(ROOT / name, tmp_path / "edited" / name, symlinks=True)
+    path = tmp_path / "edited/ppoison/defenses/reverse_sigmoid.py"
+    header = "def perturb(self, x: Tensor, y: Tensor) -> Tensor:\n"
+    path.write_text(path.read_text().replace(header, f"{header}        return y\n"))
+    new = same_code.run_jobs(tmp_path / "edited", jobs)
+    found = same_code.differences(old, new)
+    assert list(found) == jobs[-1:]
+    assert {"result/l1_test", "transfer/answers", "attacker/digest"} <= set(found[jobs[-1]])
+    assert not [name for name in found[jobs[-1]] if name.startswith("victim/")]
+    edited = {name for name, digest, version in new[jobs[-1]]["code"] if version == digest}
+    assert edited == {"ReverseSigmoid"}
 
 
 @pytest.mark.slow
@@ -107,14 +168,3 @@ def test_a_users_subclass_notices_an_edit_to_the_built_in(changed):
     before = code_identity(Mine)
     assert changed(("attacks.jacobian", "period: int = 5", "period: int = 6"))
     assert code_identity(Mine) != before
-
-
-def test_a_users_file_counts_as_it_was_loaded(tmp_path, monkeypatch):
-    (path := tmp_path / "edited_meanwhile.py").write_text("def make():\n    return 1\n")
-    monkeypatch.syspath_prepend(tmp_path)
-    module = importlib.import_module("edited_meanwhile")
-    old = Part(module.make)
-    path.write_text("def make():\n    return 22\n")
-    identity, new = old.identity, Part(importlib.reload(module).make)
-    assert (old.build(), new.build()) == (1, 22)
-    assert identity != new.identity

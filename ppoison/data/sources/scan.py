@@ -9,6 +9,7 @@ import os
 import re
 from collections.abc import Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
@@ -22,7 +23,7 @@ from ppoison.data.sources.decode import SUFFIXES, UNREADABLE_SUFFIXES, Traits, e
 from ppoison.errors import UserError
 from ppoison.runtime.console import progress
 from ppoison.store import storage
-from ppoison.store.files import locked
+from ppoison.store.files import is_writable, locked
 from ppoison.store.hashing import digest
 
 _CLUTTER = frozenset({"__MACOSX", "__pycache__", "@eaDir", "$RECYCLE.BIN", "lost+found"})
@@ -80,7 +81,8 @@ def _indexed(root: Path, env: Environment, white: float | None, alpha: str | Non
     """The index for one way of reading, and the traits of the files that have any."""
     options = [white, alpha] if white or alpha else []
     path = env.cache / "index" / f"{digest(str(root), env.max_pixels, *options)}.pt"
-    with locked(path.with_suffix(".lock"), f"the index of {root}"):
+    writes = is_writable(path.parent)  # a read-only cache still serves the jobs that it holds
+    with locked(path.with_suffix(".lock"), f"the index of {root}") if writes else nullcontext():
         entry = storage.load(path) or {}
         names, stamps, hashes, folders, others = (
             _unpack(entry.get(key)) for key in ("names", "stamps", "digests", "folders", "others")
@@ -110,7 +112,8 @@ def _indexed(root: Path, env: Environment, white: float | None, alpha: str | Non
                 columns: dict[str, Iterable[str]] = {"names": digests, "digests": digests.values()}
                 columns |= {"stamps": (found[name] or "" for name in digests), "folders": folders, "others": others}
                 packed = {key: _pack(texts) for key, texts in (columns | {"traits": [json.dumps(traits)]}).items()}
-                storage.save(path, {**packed, "launches": [*launches, env.launch or ""] if finished else []})
+                if writes:
+                    storage.save(path, {**packed, "launches": [*launches, env.launch or ""] if finished else []})
             if problems:
                 more = [f"{len(problems) - 5} more files are like these."] if len(problems) > 5 else []
                 raise UserError("\n".join(problems[:5] + more))

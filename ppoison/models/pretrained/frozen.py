@@ -14,7 +14,7 @@ from ppoison.errors import UserError
 from ppoison.models.network import device_of
 from ppoison.runtime.console import counted
 from ppoison.store import storage
-from ppoison.store.files import locked
+from ppoison.store.files import locked, mark_used
 from ppoison.store.rows import rows_in
 
 _PIECE = 16
@@ -41,9 +41,10 @@ class Frozen(nn.Module):
             return self.network(to_float(x))
         keys = _keys(x)
         rows = rows_in(self.path).get(keys)
-        if new := {key: row for row, key in enumerate(keys) if rows[row] is None}:
-            self._compute(x, new)
-            rows = rows_in(self.path).get(keys)
+        for _ in range(2):  # a prune may take the file away meanwhile
+            if new := {key: row for row, key in enumerate(keys) if rows[row] is None}:
+                self._compute(x, new)
+                rows = rows_in(self.path).get(keys)
         if len(found := [row for row in rows if row is not None]) < len(x):
             raise UserError(f"Cannot read {self.path} back. Was the cache cleared? Run the same command again.")
         return torch.stack(found).to(x.device)
@@ -100,6 +101,7 @@ def outputs_of(network: Frozen, images: Images, name: str = "features") -> Tenso
     if entry := storage.load(listed):
         known = rows_in(network.path).get([each.tobytes() for each in entry["keys"].numpy()])
         if len(found := [row for row in known if row is not None]) == len(images):
+            mark_used(listed)
             return torch.stack(found)
     keys = bytearray()
 

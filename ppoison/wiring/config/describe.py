@@ -108,7 +108,7 @@ def settings(cfg: Config, plan: Plan, training: Training) -> Config:
         "queries": {} if attack.from_seeds or not attack.needs_images else cfg["queries"] | own("queries", plan.pool),
         "victim": victim | _files(plan.victim),
         "defense": defense,
-        "surrogate": cfg["surrogate"] | _files(plan.surrogate) if plan.defense.takes("surrogate") else {},
+        "surrogate": cfg["surrogate"] | _files(plan.surrogate) if plan.defense.needs("surrogate") else {},
         "outliers": outliers | own("outliers", plan.outliers) if plan.outliers else {},
         "attack": without(cfg["attack"], ("budget", "memory_mb")) | _code(plan.attack),
         "attacker": _attacker(cfg, plan),

@@ -4,9 +4,11 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
+from hydra._internal import config_loader_impl
 from hydra._internal.callbacks import Callbacks
 from hydra._internal.core_plugins.basic_sweeper import BasicSweeper
 from hydra._internal.core_plugins.file_config_source import FileConfigSource
+from hydra._internal.defaults_list import create_defaults_list
 from hydra._internal.sources_registry import SourcesRegistry
 from hydra.core.global_hydra import GlobalHydra
 from hydra.core.hydra_config import HydraConfig
@@ -16,6 +18,27 @@ from hydra.core.utils import env_override
 from hydra.plugins.launcher import Launcher
 from hydra.types import HydraContext
 from omegaconf import DictConfig, OmegaConf
+
+# The two slow steps of a composition: choosing the files, and merging them.
+defaults_list = create_defaults_list
+merged = config_loader_impl.ConfigLoaderImpl._compose_config_from_defaults_list
+
+
+def compose_with(choose: Callable[..., Any], merge: Callable[..., DictConfig]) -> None:
+    """Put other functions in the place of `defaults_list` and `merged`."""
+    hydra: Any = config_loader_impl
+    hydra.create_defaults_list, hydra.ConfigLoaderImpl._compose_config_from_defaults_list = choose, merge
+
+
+@contextmanager
+def without_the_sweepers_check() -> Iterator[None]:
+    """The basic sweeper composes every job before the first one starts, as the preflight has just done."""
+    sweeper: Any = BasicSweeper
+    check, sweeper.validate_batch_is_legal = sweeper.validate_batch_is_legal, lambda self, batch: None
+    try:
+        yield
+    finally:
+        sweeper.validate_batch_is_legal = check
 
 
 def read_files_with(source: type[FileConfigSource]) -> None:

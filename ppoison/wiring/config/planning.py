@@ -2,14 +2,12 @@
 
 from typing import TypeVar
 
-from torch import nn
-
 from ppoison.api import HOLDS
 from ppoison.attacks import Attack, Knockoff
 from ppoison.defenses import Defense, NoDefense, prada
 from ppoison.errors import RuledOut, UserError, flag, number, one_of, whole
 from ppoison.experiment import STOPS, calibration, marking
-from ppoison.experiment.plan import Plan
+from ppoison.experiment.plan import Plan, without_networks
 from ppoison.experiment.surrogates import INITS, NEED_TRAINING_IMAGES
 from ppoison.models import Learner, Victim
 from ppoison.part import Part
@@ -80,7 +78,7 @@ def plan(cfg: Config) -> Plan:
         attack.build().check(len(pool))
     attack.build().check_classes(data.classes)
 
-    own_surrogate = defense.takes("surrogate") and cfg["surrogate"]["init"] != "victim"
+    own_surrogate = defense.needs("surrogate") and cfg["surrogate"]["init"] != "victim"
     from_scratch = cfg["attacker"].get("method", "scratch") == "scratch"
     distils = own_surrogate and cfg["surrogate"]["init"] == "distilled"
     result = Plan(
@@ -103,7 +101,7 @@ def plan(cfg: Config) -> Plan:
         thief=str(thief["name"]) if thief else None,
         holds=max(holds, thief.get("holds", HOLDS[0]), key=HOLDS.index),
         curves=flag("curves", cfg.get("curves", True)),
-        foreign=query_pool(cfg, Knockoff(budget=1), data)[0] if distils or defense.takes("describer") else None,
+        foreign=query_pool(cfg, Knockoff(budget=1), data)[0] if distils or defense.needs("describer") else None,
     )
     sizes.check_answers(result)
     _check_training_images(cfg, result)
@@ -123,7 +121,7 @@ def defense_parts(cfg: Config) -> tuple[Part[Defense], Part[Learner]]:
     with section("defense", node):
         eps = number("eps", node.get("eps"))
         defense = _with_eps(part(node, (*DEFENSE_HINTS, "eps")), eps)
-        if defense.build(surrogate=nn.Identity()).eps == 0:
+        if without_networks(defense).eps == 0:
             return Part(NoDefense), Part(Victim)
         return defense, _with_eps(part(node["training"]), eps) if node.get("training") else Part(Victim)
 
@@ -158,7 +156,7 @@ def _check_training_images(cfg: Config, plan: Plan) -> None:
     counts = plan.data.train.labels.bincount(minlength=len(plan.data.classes))
     if not counts.any() and not cfg["victim"]["checkpoint"]:
         raise UserError("The dataset has test images and no train folder or x_train. Add one, or victim.checkpoint.")
-    learns = plan.defense.takes("surrogate") and plan.surrogate_init in NEED_TRAINING_IMAGES
+    learns = plan.defense.needs("surrogate") and plan.surrogate_init in NEED_TRAINING_IMAGES
     if (learns and not counts.any()) or (plan.watches_accounts and counts.min() < 2):
         raise RuledOut(f"defense={cfg['defense']['name']} learns from training images of every class. Add some.")
     calibrates = plan.defense.target is prada.PRADA and plan.defense.options.get("delta") is None
@@ -168,7 +166,7 @@ def _check_training_images(cfg: Config, plan: Plan) -> None:
 
 def _check_mark(cfg: Config, plan: Plan) -> None:
     """Fetch a watermark's backbone now, if it needs one."""
-    if plan.defense.takes("describer"):
+    if plan.defense.needs("describer"):
         spec, download = plan.victim.network, cfg["data"]["download"]
         key = ["mark", cfg["defense"].get("features"), repr(spec), download]
         remembered(key, lambda: marking.features(plan, spec.blank(), download))

@@ -85,7 +85,7 @@ def with_checked_victim(cfg: Config, plan: Plan) -> Plan:
         if getattr(learner, "needs_trial", False):
             remembered(["step", _key(spec), name], lambda: dry_run.one_step(learner, plan.data.train, name))
     plan = replace(plan, victim_checkpoint=checkpoint(cfg)[0] if given else None)
-    if plan.defense.takes("surrogate") and plan.surrogate_init == "victim":
+    if plan.defense.needs("surrogate") and plan.surrogate_init == "victim":
         remembered(["features", _key(spec), name], lambda: _check_features(plan))
     return plan
 

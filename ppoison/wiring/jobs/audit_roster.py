@@ -102,7 +102,7 @@ class AuditRoster:
             placement.check(cfg, (plan := planning.plan(cfg)).victim_training, multirun=True, launched_ranks=ranks)
         except RuledOut as error:
             return self.skip(name, error)
-        facts, helped, (_, height, width) = of_defense(plan), plan.defense.takes("surrogate"), plan.pool.shape
+        facts, helped, (_, height, width) = of_defense(plan), plan.defense.needs("surrogate"), plan.pool.shape
         if height * width > _LARGE and not self.options.exhaustive:
             trains = facts["defense_retrains"] or (helped and plan.surrogate_init not in ("rand", "victim"))
             if not (asked or facts.get("defense_marks")) and (trains or (helped and facts["defense_keeps_top"])):

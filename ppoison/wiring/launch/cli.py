@@ -22,7 +22,7 @@ from omegaconf.errors import OmegaConfBaseException
 from ppoison.errors import UserError, exit_on_user_error, require
 from ppoison.runtime.console import say_once
 from ppoison.wiring import CONF, LAUNCH
-from ppoison.wiring.config import Config, hydra_internals, unused, yaml_files
+from ppoison.wiring.config import Config, composing, hydra_internals, unused, yaml_files
 from ppoison.wiring.launch import command, search
 from ppoison.wiring.launch.progress import SWEEP, Progress
 
@@ -43,7 +43,7 @@ def main(task: Callable[[DictConfig], Any], config_name: str = "config") -> None
     Checks.sweep, Checks.progress, Checks.command = None, None, config_name
     command.start("run" if config_name == "config" else config_name, sys.argv[1:])
     sys.argv[1:] = _as_meant(sys.argv[1:])
-    with exit_on_user_error(), _hydra_errors():
+    with exit_on_user_error(), _hydra_errors(), hydra_internals.without_the_sweepers_check():
         try:
             hydra.main(str(CONF), config_name, version_base="1.3")(task)()
         except Exception as error:
@@ -201,4 +201,5 @@ def _workers(_root_: DictConfig) -> int:
 
 
 yaml_files.install()
+composing.install()
 OmegaConf.register_new_resolver("ppoison.workers", _workers, replace=True)

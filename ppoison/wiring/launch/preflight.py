@@ -33,7 +33,7 @@ def check_sweep(master: DictConfig, command: str = "config") -> int | None:
         search.prepare(master)
         return master.hydra.sweeper.get("n_trials")
     ranks, queue = launched_ranks(master), []
-    with console.progress("checking jobs", None, "job") as bar:
+    with console.progress("checking jobs", len(upcoming.arguments(master)), "job") as bar:
         for job in upcoming.jobs(master):
             cfg = job.cfg
             for notice in unused.stray_keys(job.composed, command):

@@ -1,0 +1,64 @@
+"""The victim behind its defense, as the later stages of an experiment meet it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from ppoison.api.server import Server
+from ppoison.defenses import AccountDefense, Defense, Secret, Watermark
+from ppoison.experiment.cached_training import Fitted
+from ppoison.part import Part
+from ppoison.store.hashing import digest
+
+
+@dataclass(frozen=True)
+class Defender:
+    """The victim behind its defense.
+
+    Attributes:
+        reference: The thresholds of a defense that watches accounts, or a watermark's φ.
+        describer: What gives a watermark its features.
+    """
+
+    victim: Fitted
+    defense: Part[Defense]
+    surrogate: Fitted | None
+    reference: Mapping[str, Any] | None = None
+    secret: Secret | None = None
+    describer: Fitted | None = None
+
+    def new_defense(self, *, cached: bool = False) -> Defense:
+        """With `cached`, the victim's or a backbone's features come from the cache."""
+        describer = self.describer and (self.describer.frozen.forward if cached else self.describer.network)
+        surrogate = self.surrogate and (self.surrogate.frozen if cached else self.surrogate.network)
+        defense = self.defense.build(surrogate=surrogate, describer=describer)
+        if isinstance(defense, Watermark):
+            defense.use_reference(self.reference or {})
+        if isinstance(defense, AccountDefense):
+            defense.reference = dict(self.reference or {})
+        if self.secret:
+            defense.use_secret(self.secret)
+        return defense
+
+    def server(self, *seed: object) -> Server:
+        """A server with a new defense, so that a stateful one carries nothing from test images to queries."""
+        return Server(self.victim.frozen, self.new_defense(cached=True), *seed)
+
+    @property
+    def identity(self) -> list[Any]:
+        """All that its answers depend on."""
+        return [*self._model, self.secret.digest] if self.secret else self._model
+
+    @property
+    def _model(self) -> list[Any]:
+        parts = [self.victim.key, self.defense.identity, self.surrogate.key if self.surrogate else None]
+        return [*parts, digest(self.reference)] if self.reference else parts
+
+    @property
+    def facts(self) -> dict[str, Any]:
+        """The digest lets an export prove that it holds these very networks."""
+        surrogate = self.surrogate.facts if self.surrogate else {}
+        mark = {
+            f"mark_{key}": self.reference[key] for key in ("features", "window") if self.describer and self.reference
+        }
+        return {**self.victim.facts, **surrogate, **mark, "defender_digest": digest(self._model)}
