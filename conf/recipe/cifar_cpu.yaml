@@ -3,21 +3,21 @@
 # Its learning rate falls to zero, so the last epoch's figure is not left to chance.
 attacker:
   arch: cnn6
-  epochs: 15
-  round_epochs: 3
+  arch_args: {width: 24}
+  epochs: 12
+  round_epochs: 2
   batch_size: 128
   optimizer: adamw
   lr: 0.005
   weight_decay: 0.05
   schedule: one_cycle
   augment: crop_flip
-  bfloat16: true
 surrogate: # as in the paper, the defender guesses the thief's architecture rightly
   arch: cnn6
+  arch_args: {width: 24}
   epochs: 4
   batch_size: 128
   optimizer: adamw
   lr: 0.005
   schedule: one_cycle
-  bfloat16: true
 honest: {size: 500}
