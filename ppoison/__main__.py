@@ -17,6 +17,7 @@ COMMANDS = {
     "Your own model": {
         "audit": "Try the thieves against the defenses, and say what to deploy",
         "export": "Write a job's defended model to a file",
+        "serve": "Answer HTTP requests with an exported model",
         "verify": "Test whether a suspect model was copied from your watermarked API",
         "unmark": "Try to remove the watermark from a job's copy",
     },

@@ -5,7 +5,7 @@ import argparse
 from ppoison.errors import UserError, exit_on_user_error, one_of, require
 
 _DEFAULT = ("overhead", "accounts", "marks", "training", "solvers", "victims")
-_SUITES = (*_DEFAULT, "memory", "lazy", "epochs")
+_SUITES = (*_DEFAULT, "memory", "lazy", "epochs", "server", "endurance")
 
 
 def main() -> None:
@@ -14,12 +14,12 @@ def main() -> None:
     parser.add_argument("--device", help="default: a GPU if there is one")
     parser.add_argument("--seconds", type=float, default=10, help="the least time for each comparison")
     parser.add_argument("--quick", action="store_true", help="tiny batches and no 224×224: a check, not a measurement")
-    parser.epilog = "`audit KEY=VALUE ...` times that audit against a bare pass of its images through its networks."
+    parser.epilog = "`audit KEY=VALUE ...` runs that audit, and shows where its time goes."
     args = parser.parse_args()
 
     import torch
 
-    from ppoison.benchmarks import feeding, suites
+    from ppoison.benchmarks import feeding, serving, suites
     from ppoison.benchmarks.timing import Bench
     from ppoison.runtime.allocator import reuse_freed_memory
     from ppoison.runtime.devices import check_usable
@@ -41,7 +41,7 @@ def main() -> None:
 
             print(audit_bench.run(args.suites[1:], device))
         for name in names:
-            suite = getattr(feeding if name in ("lazy", "epochs") else suites, name)
+            suite = next(getattr(module, name) for module in (suites, feeding, serving) if hasattr(module, name))
             print(f"\n{suite(bench)}", flush=True)
 
 

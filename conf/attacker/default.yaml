@@ -3,6 +3,7 @@ backbones: [timm/resnet18.a1_in1k, facebook/dinov2-small] # for those two: hub n
 targets: [logarithms, roots, probabilities, labels] # for those two: the forms of the answers that they choose among
 centre: true # for those two, on foreign images: take real ones to resemble those that got the surest answers
 module: null # the import path of a subclass of ppoison.models.Attacker
+module_args: {} # its arguments, as in +attacker.module_args.width=32
 arch: ${victim.arch}
 arch_args: null # null: the victim's, if the arch is the same
 pretrained: null # null: as the victim; a file only if the arch is the same
@@ -25,3 +26,4 @@ bfloat16: false # true: where the hardware has it
 temperature: 1.0 # above 1, the small probabilities count for more
 smoothing: 0.0 # lift each target to at least this over the number of classes
 self_train: false # also learn from the pool's images that were not asked about
+val_share: null # the share of its examples to validate on; null: dataset.val_share, or a tenth if something needs it

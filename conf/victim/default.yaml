@@ -10,11 +10,21 @@ weights: null # which of a checkpoint's sets of weights to serve, such as state_
 mean: ${dataset.mean}
 std: ${dataset.std}
 bgr: false # true if it takes blue first, as from OpenCV; mean and std are then in that order
-module: null # the import path of a subclass of ppoison.models.Victim
+url: null # an API to ask, in place of a network; docs/api.md describes this key and the next eight
+key_env: null # the environment variable that holds its key
+api: null # a YAML file that describes it, if it does not speak the Open Inference Protocol
+max_requests: null # the most images that one command sends
+max_rate: null # the most images a second
+timeout: 60
+retries: 8
+recheck: 8 # known images that are sent again, to notice that the model has changed
+revision: null # a new name here starts with no kept answers
+module: null # the import path of a subclass of ppoison.models.Victim, or of a plain LightningModule
+module_args: {} # its arguments, as in +victim.module_args.width=32
 seed: 0
 epochs: 30
 batch_size: 64
-optimizer: sgd # or adam
+optimizer: sgd # adam, adamw, or a _target_ node; so too augment and schedule
 lr: 0.1
 momentum: 0.5
 weight_decay: 5e-4

@@ -17,7 +17,7 @@ from contextlib import closing, contextmanager
 from dataclasses import asdict
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from PIL import Image
@@ -45,7 +45,7 @@ class Call(NamedTuple):
     headers: dict[str, str]
 
 
-def rates(bench: Bench) -> Table:
+def server(bench: Bench) -> Table:
     """Each client sends one image at a time. There is no defense, whose cost would hide the server's."""
     rows = []
     for side in (224, 64) if bench.scale == 1 else (32,):
@@ -104,18 +104,18 @@ def export(bench: Bench, folder: Path, side: int, *, alarms: bool = False) -> Pa
     """An exported file with an untrained ResNet-18, which costs what a trained one does."""
     shape = (3, side, side)
     victim = bench.network("resnet18", shape, _CLASSES)
-    entry = {
+    entry: dict[str, Any] = {
         "victim": {"spec": {"arch": "resnet18", "shape": shape, "classes": _CLASSES}},
         "surrogate": None,
         "defense": {"class": "ppoison.defenses.base:NoDefense", "options": {}},
         "description": asdict(Description([str(number) for number in range(_CLASSES)], 3, [side, side])),
     }
-    entry["victim"]["state_dict"] = victim.body.state_dict()  # type: ignore[index]
+    entry["victim"]["state_dict"] = victim.body.state_dict()
     if alarms:
         defense, x = DADD(victim, window=_WINDOW), bench.images(32, shape)
         defense.learn([(x, victim(x).softmax(1))])
         entry["defense"] = {"class": "ppoison.defenses.dadd:DADD", "options": {"window": _WINDOW}}
-        entry |= {"surrogate": "victim", "reference": defense.reference | {"threshold": 0.0}}
+        entry |= {"surrogate": "victim", "reference": defense.reference | {"threshold": 1e-9}}
     bundle.write(path := folder / "defended.pt", entry, Secret.fresh() if alarms else None)
     return path
 

@@ -1,5 +1,6 @@
 """The base of the defenses that watch each account, and stop telling the truth to one that raises an alarm."""
 
+import math
 import threading
 import warnings
 from collections import defaultdict
@@ -16,7 +17,7 @@ from ppoison.defenses import account_files, decoys
 from ppoison.defenses.base import Account, Accounts, Defense, check_batch, widen, without_autocast
 from ppoison.defenses.ledger import SHAPES, Ledger, Memory, Status
 from ppoison.defenses.secret import Secret
-from ppoison.errors import UserError, flag, whole
+from ppoison.errors import RuledOut, UserError, flag, whole
 
 _SAVING = threading.Lock()  # or an earlier snapshot could overwrite a later one
 _DOMINANCE = (0.9, 1.0)  # the share of one class in the dominated streams, in turn
@@ -58,6 +59,20 @@ class AccountDefense(Defense):
         """Until `use_secret`, it follows from torch's seed at the time when the defense was made."""
         return self._secret or Secret.derived("reference", self.reference["secret"])
 
+    @property
+    def least_queries(self) -> int:
+        """How many queries an account must send before its suspicion means anything."""
+        return 1
+
+    def check_threshold(self) -> None:
+        """Raise unless the threshold was really measured. One of zero would give every account an alarm."""
+        if not 0 < self.reference.get("threshold", 0) < math.inf:
+            raise RuledOut(
+                f"No honest account gave {type(self).__name__} a suspicion to set its threshold from, so it would "
+                f"raise an alarm on everyone. Raise honest.queries to at least {max(100, self.least_queries)}, or add "
+                "training images."
+            )
+
     def evidence(self, x: Tensor, y: Tensor) -> Tensor:
         """What each query says by itself (B×D, on the CPU). The first column is the victim's top class."""
         raise NotImplementedError
@@ -87,6 +102,7 @@ class AccountDefense(Defense):
             for each in self._watched({}, evidence[stream])
         ]
         self.reference["threshold"] = max(self.least_threshold, self.margin * max(peaks))
+        self.check_threshold()
 
     def honest_streams(self, classes: Tensor, accounts: int, queries: int, rng: Generator) -> Iterator[Tensor]:
         """Indices into a set of images, for each of some honest accounts. Every second is dominated by one class."""

@@ -36,6 +36,10 @@ class DADD(AccountDefense):
         self.window, self.dimensions = whole("window", window, low=2), whole("dimensions", dimensions)
         self.eval()
 
+    @property
+    def least_queries(self) -> int:
+        return self.window
+
     def features(self, x: Tensor) -> Tensor:
         """B×d, in float64 on the CPU."""
         with LastLinear() as seen:

@@ -42,7 +42,13 @@ class PRADA(AccountDefense):
         if self.delta is not None:
             return
         super().calibrate(held_out, labels, accounts, queries)
-        if not self.reference["threshold"]:
+
+    @property
+    def least_queries(self) -> int:
+        return FIRST + 1
+
+    def check_threshold(self) -> None:
+        if self.delta is None and not self.reference.get("threshold"):
             raise RuledOut(TOO_FEW)
 
     def evidence(self, x: Tensor, y: Tensor) -> Tensor:

@@ -22,6 +22,7 @@ from ppoison.experiment.plan import Plan
 from ppoison.experiment.stages import Defender
 from ppoison.models import Network, NetworkSpec
 from ppoison.models.loading.model_files import ProgramSpec, files_of, runs_code
+from ppoison.models.plain_modules import ModuleSpec
 from ppoison.part import Part
 from ppoison.store import storage
 from ppoison.store.hashing import digest
@@ -148,6 +149,10 @@ def _built(path: Path, entry: Entry, trust: bool) -> DefendedModel:
         defense.use_reference(entry["reference"])
     if isinstance(defense, AccountDefense):
         defense.reference = entry["reference"]
+        try:
+            defense.check_threshold()
+        except UserError as error:
+            warnings.warn(f"Do not serve {path}. {error}", stacklevel=4)
     return DefendedModel(victim, defense)
 
 
@@ -176,7 +181,8 @@ def _packed(spec: NetworkSpec, network: Network) -> dict[str, Any]:
     options = {each.name: getattr(spec, each.name) for each in fields(NetworkSpec)}
     options |= {"classes": classes, "pretrained": spec.pretrained is True, "outputs": network.outputs}
     if not isinstance(spec, ProgramSpec):
-        return {"spec": options, "state_dict": {name: each.cpu() for name, each in network.body.state_dict().items()}}
+        weights = {name: tensor.cpu() for name, tensor in network.body.state_dict().items()}
+        return {"spec": options, "state_dict": weights} | ({"module": True} if isinstance(spec, ModuleSpec) else {})
     root = spec.file if spec.file.is_dir() else spec.file.parent
     files = {
         each.relative_to(root).as_posix(): torch.from_numpy(np.fromfile(each, np.uint8)) for each in files_of(spec.file)
@@ -185,9 +191,9 @@ def _packed(spec: NetworkSpec, network: Network) -> dict[str, Any]:
 
 
 def _unpacked(path: Path, packed: Mapping[str, Any], trust: bool) -> Network:
-    spec = NetworkSpec(**packed["spec"])
+    spec = (ModuleSpec if packed.get("module") else NetworkSpec)(**packed["spec"])
     if "state_dict" in packed:
-        _check_trust(path, spec.arch, trust or spec.is_built_in)
+        _check_trust(path, spec.arch, trust or (spec.is_built_in and not packed.get("module")))
         network = replace(spec, renew=False).blank()
         network.body.load_state_dict(packed["state_dict"])
         return network

@@ -8,7 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ppoison.data import Images, Split
+from ppoison.data import Images, Split, TrainingData
+from ppoison.data.batches import Examples
 from ppoison.errors import some
 from ppoison.experiment import keys, stripped_weights
 from ppoison.experiment.curves import TestCurve, with_points
@@ -63,20 +64,20 @@ class Fitter:
         data: Callable[[], tuple[Images, Tensor]],
         *,
         copy_of: Fitted | None = None,
+        val: Examples | None = None,
         **offered: Any,
     ) -> Fitted:
         """Train on `data()`, unless the cache knows `data_key`. The learner gets what it takes of `offered`.
 
-        The curve shows its fidelity to `copy_of`.
+        It validates on `val`, and the curve shows its fidelity to `copy_of`.
         """
-
         settings, learner = self._settings(stage, role, learner, seed, data_key), role.learner(learner)
         network = learner.build(network=role.network.blank(), recipe=role.recipe, **offered).network
         curve = self.test_curve(copy_of)
 
         def build(workdir: Path) -> Entry:
             module = learner.build(network=role.network.initial(seed, stage), recipe=role.recipe, **offered)
-            batches = module.data(*data(), derive_seed(seed, stage))
+            batches = module.batches_for(TrainingData(*data(), seed=derive_seed(seed, stage), val=val))
             if curve:
                 curve.plan(role.recipe.epochs, batches.steps * batches.batch_size // self.training.team.size)
                 curve.points = (storage.load(workdir / "curve.pt") or {}).get(curve.key, {})
@@ -93,11 +94,14 @@ class Fitter:
                 callbacks = [each.make() for each in role.callbacks]
                 self.training.fit(stage, module, batches, workdir=workdir, on_epoch=on_epoch, callbacks=callbacks)
             state = {name: each.cpu().contiguous() for name, each in module.network.body.state_dict().items()}
+            facts = {name: float(value) for name, value in module.facts().items()}
+            if module.history and "best_epoch" in module.history[-1]:
+                facts[f"{stage}_best_epoch"] = int(module.history[-1]["best_epoch"])
             return {
                 "state_dict": state,
                 "digest": digest(state),
                 "history": module.history,
-                "facts": {name: float(value) for name, value in module.facts().items()},
+                "facts": facts,
                 "test_curve": {curve.key: curve.points} if curve else {},
             }
 

@@ -15,7 +15,7 @@ from ppoison.defenses import AccountDefense
 from ppoison.defenses.precision import full_float32
 from ppoison.experiment import keys
 from ppoison.experiment.cached_training import Fitted, Fitter
-from ppoison.experiment.plan import HonestUsers, Plan
+from ppoison.experiment.plan import HonestUsers, Plan, without_networks
 from ppoison.store.hashing import seeded
 from ppoison.store.storage import Entry
 
@@ -34,6 +34,12 @@ def split_training(plan: Plan) -> Dataset:
     return stratify(plan.data.train, classes, share=0.2, most=max(2, _HELD_OUT // len(classes)), seed=plan.victim_seed)
 
 
+def image_sets(split: Dataset) -> tuple[Images, list[Images]]:
+    """The images that a defense learns from, and the held-out ones: as they are, and under each harmless change."""
+    held_out = split.test.images
+    return split.train.images.sample(_LEARNT, "learn"), [held_out, *(Changed(held_out, name) for name in CHANGES)]
+
+
 def reference(plan: Plan, fitter: Fitter, victim: Fitted, surrogate: Fitted | None) -> dict[str, Any]:
     """The `reference` of the plan's `AccountDefense`."""
     device, streams = fitter.training.device, [min(_ACCOUNTS, plan.honest.accounts), plan.honest.queries]
@@ -43,10 +49,9 @@ def reference(plan: Plan, fitter: Fitter, victim: Fitted, surrogate: Fitted | No
     def build(workdir: Path) -> Entry:
         with seeded(plan.victim_seed, "secret"):
             defense: Any = plan.defense.build(surrogate=surrogate.frozen if surrogate else None)
-        split = split_training(plan)
-        defense.learn(_answered(victim.frozen, split.train.images.sample(_LEARNT, "learn"), device))
-        sets = [split.test.images, *(Changed(split.test.images, change) for change in CHANGES)]
-        held_out = [evidence(defense, _answered(victim.frozen, each, device)) for each in sets]
+        learnt, sets = image_sets(split := split_training(plan))
+        defense.learn(_answered(victim.frozen, learnt, device))
+        held_out = [evidence(defense, _answered(victim.frozen, images, device)) for images in sets]
         defense.calibrate(held_out, split.test.labels, *streams)
         return {"reference": defense.reference}
 
@@ -57,7 +62,10 @@ def reference(plan: Plan, fitter: Fitter, victim: Fitted, surrogate: Fitted | No
         "seed": plan.victim_seed,
     }
     settings |= {"streams": streams} if streams != [_ACCOUNTS, HonestUsers.queries] else {}
-    return fitter.cache.fetch("calibration", settings | keys.code("calibration"), build)["reference"]
+    cached: Any = without_networks(plan.defense)
+    cached.reference = fitter.cache.fetch("calibration", settings | keys.code("calibration"), build)["reference"]
+    cached.check_threshold()  # an earlier release kept thresholds of zero
+    return dict(cached.reference)
 
 
 def evidence(defense: AccountDefense, batches: Iterator[tuple[Tensor, Tensor]]) -> Tensor:

@@ -71,7 +71,12 @@ def run(plan: Plan, fitter: Fitter, cells: Sequence[Cell]) -> list[dict[str, Any
         transfer, counts = heard[cell.queries]
         copy = stages.attacker(transfer.images, _recovered(stages, {k: v[0] for k, v in heard.items()})[cell.queries])
         labels = fitter.posteriors(copy, test.images).argmax(1)
-        row = {"thief": cell.thief.thief, "seed": plan.seed, "budget": cell.budget, "attack.accounts": cell.accounts}
+        row: dict[str, Any] = {
+            "thief": cell.thief.thief,
+            "seed": plan.seed,
+            "budget": cell.budget,
+            "attack.accounts": cell.accounts,
+        }
         row |= {"attacker_acc": agreement(labels, test.labels, classes), "test_size": len(labels), **counts}
         row |= {"attacker_balanced_acc": balanced_accuracy(labels, test.labels), **copy.facts}
         marks = of_defense(plan)["defense_marks"]

@@ -23,7 +23,7 @@ CODE: dict[str, tuple[str, ...]] = {
     "victim": ("experiment.victims:_trained", *_CACHED_LEARNING),
     "surrogate": ("experiment.surrogates:*", *_CACHED_LEARNING, *_INFERENCE),
     "calibration": ("experiment.calibration:*", *_INFERENCE),
-    "watermark": ("defenses.watermark:Watermark", "experiment.marking:_blended", "experiment.marking:reference"),
+    "watermark": ("defenses.watermark:Watermark", "experiment.marking:blended", "experiment.marking:reference"),
     "transfer": ("experiment.stages:Stages.attack", "api.blackbox:BlackBox", *_SERVING),
     "rounds": ("experiment.stages:Stages._train_round", "models.learners:Attacker", *_LEARNING),
     "recovery": ("experiment.stages:Stages.recover",),

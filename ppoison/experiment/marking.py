@@ -41,6 +41,8 @@ def features(plan: Plan, victim: nn.Module, download: bool = True) -> str | Back
     name, shape = mark.features, plan.data.test.images.shape
     if name in ("auto", "victim"):
         try:
+            if plan.victim_is_remote:
+                raise UserError("An API shows no features.")
             with torch.no_grad():
                 width = OwnFeatures(victim)(torch.zeros(2, *shape, device=device_of(victim))).shape[1]
             lack = f"The victim has only {width} features." if width < _LEAST_FEATURES and name == "auto" else None
@@ -86,7 +88,7 @@ def reference(plan: Plan, fitter: Fitter, victim: Fitted, described: Fitted) -> 
             for pixels in images.batches(device):
                 rows.append(described.frozen(to_float(pixels)).float().cpu())
                 bar.update(len(pixels))
-        hard = _blended(fitter, victim, train) if len(train) else torch.empty(0, len(plan.data.classes))
+        hard = blended(fitter, victim, train) if len(train) else torch.empty(0, len(plan.data.classes))
         mark.learn(torch.cat(rows), hard)
         return {"reference": mark.reference | {"features": described.facts["mark_features"]}}
 
@@ -102,7 +104,7 @@ def reference(plan: Plan, fitter: Fitter, victim: Fitted, described: Fitted) -> 
     return found
 
 
-def _blended(fitter: Fitter, victim: Fitted, train: Images) -> Tensor:
+def blended(fitter: Fitter, victim: Fitted, train: Images) -> Tensor:
     """The victim knows its training images by heart. With another showing through, they are as hard as new ones."""
     images = train.sample(_BLENDED, "blended")
 

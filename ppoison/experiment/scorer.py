@@ -36,7 +36,7 @@ class Scorer:
         labels = self.fitter.posteriors(victim, test.images).argmax(1)
         accuracy = agreement(labels, test.labels, len(classes))
         say_once(f"The victim scores {accuracy:.2%} on {len(labels):,} test images.")
-        doubt = victim_check.doubt(labels, test.labels, classes, brought=bool(self.plan.victim_checkpoint))
+        doubt = victim_check.doubt(labels, test.labels, classes, brought=not self.plan.trains_victim)
         if self.plan.victim_checkpoint and accuracy < _FINE:
             settings = {"network": victim.key, "test": test.fingerprint}
             tried = self.fitter.remember(
@@ -63,13 +63,13 @@ class Scorer:
                 name: honest_users.serve(
                     defender, each, self.fitter.posteriors(defender.victim, each.images), self.plan
                 )
-                for name, each in self._sets.items()
+                for name, each in self.sets.items()
             }
             return honest_users.figures(served)
 
         settings = {
             "defender": defender.identity,
-            "sets": {name: each.fingerprint for name, each in self._sets.items()},
+            "sets": {name: each.fingerprint for name, each in self.sets.items()},
             "streams": [honest.accounts, honest.queries] if defense.watches_accounts else None,
             "seed": None if defense.watches_accounts else self.plan.seed,
         }
@@ -81,7 +81,7 @@ class Scorer:
                 self.fitter.posteriors(plain, each.images).argmax(1), each.labels, len(self.plan.data.classes)
             )
             - figures[f"honest_acc_{name}"]
-            for name, each in self._sets.items()
+            for name, each in self.sets.items()
         }
         worst = max(losses, key=losses.__getitem__)
         by_set = {f"honest_loss_{name}": loss for name, loss in losses.items()}
@@ -102,7 +102,7 @@ class Scorer:
         """On a sample of the thief's pool, how often the top label is not the plain victim's."""
         if not len(self.plan.pool) or self.plan.watches_accounts:
             return {"labels_changed": 0.0}
-        images = self.plan.pool.sample(_SAMPLE, "changed")
+        images = self.pool_sample
 
         def build() -> dict[str, Any]:
             server = defender.server(self.plan.seed, "pool")
@@ -117,8 +117,13 @@ class Scorer:
         changed = served != self.fitter.posteriors(plain or defender.victim, images).argmax(1)
         return {"labels_changed": float(changed.double().mean())}
 
+    @property
+    def pool_sample(self) -> Images:
+        return self.plan.pool.sample(_SAMPLE, "changed")
+
     @cached_property
-    def _sets(self) -> dict[str, Split]:
+    def sets(self) -> dict[str, Split]:
+        """The honest users' sets, by name."""
         test, honest = self.plan.data.test, self.plan.honest
         some = test.subset(test.images.sample(honest.size, "harmless").indices)
 

@@ -173,7 +173,7 @@ class Stages:
         role, seed = self.plan.attacker, derive_seed(self.plan.seed, "round", number)
         recipe = replace(role.recipe, epochs=self.plan.round_epochs)
         copy = role.learner(Part(Attacker)).build(network=role.network.initial(seed), recipe=recipe)
-        data = copy.data(transfer.images, transfer.answers, seed)
+        data = copy.batches_for(TransferSet(transfer.images, transfer.answers, seed=seed))
         callbacks = [each.make() for each in role.callbacks]
         with naming_the_remedy("training a round's copy", f"Lower attacker.batch_size, which is {data.batch_size}."):
             self.fitter.training.alone().fit(f"round {number + 1}", copy, data, callbacks=callbacks)

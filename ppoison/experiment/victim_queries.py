@@ -19,7 +19,7 @@ from ppoison.data import Images, TransferSet
 from ppoison.data.images import to_float
 from ppoison.experiment import calibration, marking
 from ppoison.experiment.cached_training import Fitted, Fitter
-from ppoison.experiment.plan import Plan
+from ppoison.experiment.plan import Plan, without_networks
 from ppoison.experiment.scorer import Scorer
 from ppoison.experiment.surrogates import INITS
 from ppoison.models import Network
@@ -67,7 +67,7 @@ class Tally:
     @torch.no_grad()
     def add_thief(self, plan: Plan, *, proves: bool = True) -> None:
         """The attack's queries, and if it `proves` those of the test for a watermark."""
-        attack, proves = plan.attack.build(), proves and plan.defense.takes("describer")
+        attack, proves = plan.attack.build(), proves and plan.defense.needs("describer")
         settings = [plan.attack.identity, plan.pool.fingerprint, plan.seed, proves]
         if not self.is_fixed(plan):
             copy = [plan.attacker.identity, plan.round_epochs, plan.method, plan.targets] if attack.trains else None
@@ -88,13 +88,13 @@ class Tally:
         train, victim = plan.data.train.images, Fitted(_Recorder(self.keys, len(plan.data.classes)), "stand-in")
         foreign = plan.pool if plan.foreign is None else plan.foreign
         sources = [plan.data.train.fingerprint, foreign.fingerprint, plan.distil_size, plan.victim_seed]
-        if plan.defense.takes("describer") and len(train) and self._is_new("mark", train.fingerprint):
+        if plan.defense.needs("describer") and len(train) and self._is_new("mark", train.fingerprint):
             marking.blended(fitter, victim, train)
         if plan.trains_surrogate and self._is_new(plan.surrogate_init, sources):
             INITS[plan.surrogate_init](plan, fitter, victim)
         if plan.watches_accounts and self._is_new(plan.defense.identity, sources):
-            learnt, held_out = calibration.image_sets(plan, calibration.split_training(plan))
-            defense: Any = plan.defense.build(surrogate=nn.Identity())
+            learnt, held_out = calibration.image_sets(calibration.split_training(plan))
+            defense: Any = without_networks(plan.defense)
             try:  # a defense takes only as many of these as it needs
                 defense.learn((x, victim.network(x).softmax(1)) for x in map(to_float, learnt.batches()))
             except Exception:  # a user's own may need its surrogate for that

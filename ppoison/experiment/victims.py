@@ -13,6 +13,7 @@ from ppoison.models import Network, Victim
 from ppoison.models.network import device_of
 from ppoison.models.pretrained.frozen import FrozenVictim
 from ppoison.part import Part
+from ppoison.remote.victim import RemoteSpec
 from ppoison.runtime.console import say_once
 from ppoison.store.hashing import digest, seeded
 from ppoison.tracking import Tracker
@@ -21,6 +22,8 @@ _STEADY = 1e-4
 
 
 def served(plan: Plan, fitter: Fitter) -> Fitted:
+    if isinstance(spec := plan.victim.network, RemoteSpec):  # its client keeps the answers
+        return fitter.adopt(spec.blank(), plan.victim, spec.client.id)
     victim = _trained(plan, fitter)
     if plan.victim_checkpoint or not plan.data.test.images.is_small:  # else it is as quick as the cache
         sample = plan.data.test.images.sample(4, "steady")
@@ -47,8 +50,9 @@ def _trained(plan: Plan, fitter: Fitter) -> Fitted:
         network, weights = plan.victim.network.trained(path)
         return fitter.adopt(network, plan.victim, weights)
     data, learner = (plan.data.train.training_images, plan.data.train.labels), plan.victim_training
+    val = plan.data.val and (plan.data.val.images, plan.data.val.labels)
     return fitter.fit(
-        "victim", plan.victim, learner, plan.victim_seed, _key(plan), lambda: data, outliers=plan.outliers
+        "victim", plan.victim, learner, plan.victim_seed, _key(plan), lambda: data, val=val, outliers=plan.outliers
     )
 
 
@@ -69,4 +73,5 @@ def plain(plan: Plan, fitter: Fitter) -> Fitted | None:
 
 
 def _key(plan: Plan) -> list[str | None]:
-    return [plan.data.train.fingerprint, plan.outliers.fingerprint if plan.outliers else None]
+    key = [plan.data.train.fingerprint, plan.outliers.fingerprint if plan.outliers else None]
+    return [*key, plan.data.val.fingerprint] if plan.data.val and plan.victim.may_select else key

@@ -177,7 +177,7 @@ class Learner(LightningModule):
         checkpoints.add_arguments(self, checkpoint)
 
     @classmethod
-    def load_from_checkpoint(cls, checkpoint_path: Any, *args: Any, **kwargs: Any) -> Self:  # type: ignore[override]
+    def load_from_checkpoint(cls, checkpoint_path: Any, *args: Any, **kwargs: Any) -> Self:
         """Lightning's own, with the network and the recipe that the checkpoint describes, unless they are given."""
         saved = checkpoints.arguments(cls, checkpoint_path, kwargs)
         return super().load_from_checkpoint(checkpoint_path, *args, **saved | kwargs)

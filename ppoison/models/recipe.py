@@ -21,7 +21,7 @@ _OPTIMIZERS: dict[str, Callable[[Any, "Recipe"], Optimizer]] = {
     "adamw": lambda weights, r: torch.optim.AdamW(weights, r.lr, weight_decay=r.weight_decay, foreach=True),
 }
 _WARM_UP = 0.15
-_SHORT_NAMES = {"optimizer": _OPTIMIZERS, "augment": AUGMENTATIONS, "schedule": ("step", "one_cycle")}
+_SHORT_NAMES = {"optimizer": [*_OPTIMIZERS], "augment": [*AUGMENTATIONS], "schedule": ["step", "one_cycle"]}
 _FOR_LIGHTNING = ("interval", "frequency", "monitor")  # the keys of a schedule's node that are not its arguments
 
 # The fields that `optimizer_for` reads, and those that `scheduler_for` does.
@@ -90,7 +90,7 @@ class Recipe:
         for name in ("bfloat16", "self_train"):
             flag(name, getattr(self, name))
         for name, known in _SHORT_NAMES.items():
-            if not nodes.is_node(value := getattr(self, name)) and value not in list(known):
+            if not nodes.is_node(value := getattr(self, name)) and value not in known:
                 raise UserError(f"{name} must be one of {', '.join(known)}, or have a _target_, not {value!r}.")
         if self.val_share is not None and number("val_share", self.val_share, high=1) == 1:
             raise UserError("val_share must be below 1, so that some images are left to train on.")

@@ -8,6 +8,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from fnmatch import fnmatchcase
+from typing import Any
 
 from ppoison.data.spreadsheets import as_label, as_number, heading, is_no_value, loosely
 from ppoison.errors import UserError, some
@@ -140,7 +141,7 @@ def _blocks_by_class(
     table: Table, columns: list[int], classes: Sequence[str], kinds: dict[int, str]
 ) -> list[list[int]]:
     """Each set of columns that is headed by all the classes, perhaps with one prefix or suffix, in their order."""
-    blocks = []
+    blocks: list[Any] = []
     for names in (list(map(heading, classes)), list(map(str, range(len(classes))))):
         places = {name: place for place, name in enumerate(names)}
         found: dict[tuple[str, str, int], dict[int, int]] = defaultdict(dict)

@@ -56,7 +56,8 @@ class Client:
             self._columns = answers.Columns(endpoint.api.classes)
         self.folder = cache.absolute() / "answers" / digest(endpoint.identity, shape, classes)
         self._launch = self.folder / "launches" / f"{digest(launch or uuid.uuid4().hex)}.json"
-        self._known, self._spending, self._smaller_batch = Known(), Spending(), None
+        self._known, self._spending = Known(), Spending()
+        self._smaller_batch: int | None = None
 
     @property
     def id(self) -> str:

@@ -55,8 +55,8 @@ class Format:
         whole("victim.api's batch_size", 1 if self.batch_size is None else self.batch_size)
         number("victim.api's scale", self.scale, above=True)
         flag("victim.api's bgr", self.bgr)
-        for name, values in (("mean", self.mean), ("std", self.std)):
-            if len(values := values if isinstance(values, list | tuple) else [values]) not in (1, 3):
+        for name, given in (("mean", self.mean), ("std", self.std)):
+            if len(values := given if isinstance(given, list | tuple) else [given]) not in (1, 3):
                 raise UserError(f"victim.api's {name} must be one number or three.")
             for value in values:
                 number(f"victim.api's {name}", value, low=0 if name == "std" else -255, above=True)

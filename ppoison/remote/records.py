@@ -5,7 +5,7 @@ import uuid
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, fields
 from pathlib import Path
-from typing import Any, Self
+from typing import Any
 
 from ppoison.errors import UserError
 from ppoison.store.files import check_version, write_json
@@ -15,7 +15,7 @@ class _Record:
     """A dataclass in a JSON file. Whoever reads one in order to write it holds the endpoint's lock."""
 
     @classmethod
-    def read(cls: Any, path: Path) -> Self:
+    def read(cls: Any, path: Path) -> Any:
         try:
             content: Mapping[str, Any] = json.loads(path.read_bytes())
             check_version(path, content)
@@ -23,7 +23,7 @@ class _Record:
             content = {}
         except (json.JSONDecodeError, UnicodeError, KeyError, TypeError) as error:
             raise UserError(f"{path} is damaged. Set another victim.revision, which asks afresh.") from error
-        return cls(**{entry.name: content[entry.name] for entry in fields(cls) if entry.name in content})  # type: ignore[no-any-return]
+        return cls(**{entry.name: content[entry.name] for entry in fields(cls) if entry.name in content})
 
     def write(self: Any, path: Path) -> None:
         write_json(path, asdict(self))

@@ -180,7 +180,7 @@ def _learning(colours: Colours, axes: Axes, panel: Learning) -> None:
     title, figure, curves = panel
     scale, name = (100, "Test accuracy, %") if figure == "test_acc" else (1, "Training loss")
     for label, curve in curves.items():
-        style = _style(colours, label) | {"markevery": max(1, len(curve) // 10)}
+        style: dict[str, Any] = _style(colours, label) | {"markevery": max(1, len(curve) // 10)}
         axes.plot(list(curve), [scale * value for value in curve.values()], **style)
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     _title(axes, title)

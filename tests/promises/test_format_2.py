@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from harness import ROOT, call, quick_hydra
+from harness import ROOT, call
 
 from ppoison import export, load_defended, report, run
 from ppoison.reporting import verdict_page
@@ -97,7 +97,6 @@ def test_released_accounts_go_on_counting():
 
 
 def test_a_released_job_is_repeated_from_its_folder(project):
-    with quick_hydra():
-        again = call(lambda: run.cli.main(run.task), ["--config-path", "defenses/4"], project.folder / "outputs")
+    again = call(lambda: run.cli.main(run.task), ["--config-path", "defenses/4"], project.folder / "outputs")
     assert again.built == []
     assert again.result["attacker_acc"] == json.loads(Path("defenses/4/result.json").read_text())["attacker_acc"]

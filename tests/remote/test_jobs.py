@@ -48,7 +48,9 @@ def announced(outcome):
 
 def test_a_job_gives_the_figures_of_the_weights_and_takes_its_framing_from_the_server(project):
     line = f"{NPZ} {QUICK} defense=reverse_sigmoid"
-    local = project.run(f"{line} {SERVED} dataset.crop=0.9 +queries.crop=0.9 attacker.arch=lenet victim.arch=bars.Net").result
+    local = project.run(
+        f"{line} {SERVED} dataset.crop=0.9 +queries.crop=0.9 attacker.arch=lenet victim.arch=bars.Net"
+    ).result
     (project.folder / "keys").write_text(f"me {KEY}")
     with served(bars_file(crop=0.9), keys=project.folder / "keys") as address:
         remote = project.run(f"{line} victim.url={address}/v2/models/model victim.key_env=API_KEY")

@@ -37,7 +37,9 @@ def test_a_copy_that_was_stolen_over_http_is_proved_over_http(project, monkeypat
     with mock.patch("secrets.token_bytes", return_value=bytes(range(32))):  # so that every run is the same
         assert call(export.main, [next(job.folder.rglob("price.json")).parent, "--out", "defended.pt"]).code == 0
     with served("defended.pt") as address:
-        stolen = Client(Endpoint(url=f"{address}/v2/models/model"), (1, 28, 28), digits, Path("thief")).answers(w.queries)
+        stolen = Client(Endpoint(url=f"{address}/v2/models/model"), (1, 28, 28), digits, Path("thief")).answers(
+            w.queries
+        )
     copy = trained(w.queries, stolen, 1, steps=400)
     description = Description(digits, 1, [28, 28])
     graphs.write_pt2(DefendedModel(copy, NoDefense(), "logits"), w.queries[:3], Path("copy.pt2"), description)

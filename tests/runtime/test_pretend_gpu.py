@@ -3,6 +3,7 @@
 import itertools
 import traceback
 from pathlib import Path
+from typing import ClassVar
 
 import layouts
 import pytest
@@ -12,7 +13,7 @@ import yaml
 from hydra import compose
 from omegaconf import OmegaConf
 from pretend_gpu import DeviceError, installed
-from tiny_backbones import timm_folder, transformers_folder
+from tiny_backbones import clip_folder, timm_folder, transformers_folder
 from torch import nn
 
 from ppoison import experiment
@@ -156,7 +157,7 @@ def test_the_papers_datasets_with_their_own_recipes(job, dataset):
 class Watchful(nn.Linear):
     """A victim that notes, whenever it answers on the GPU, who asked while cuDNN may use TF32."""
 
-    seen = set()
+    seen: ClassVar = set()
 
     def __init__(self, num_classes, width):
         super().__init__(256, num_classes)

@@ -5,14 +5,13 @@ import json
 import os
 import subprocess
 import sys
-from contextlib import contextmanager, redirect_stderr, redirect_stdout
+from contextlib import redirect_stderr, redirect_stdout
 from dataclasses import dataclass
 from importlib import import_module
 from pathlib import Path
 from unittest import mock
 
 import forkserver
-from hydra._internal.core_plugins.basic_sweeper import BasicSweeper
 
 ROOT = Path(__file__).parents[2]
 SMALL = {
@@ -31,13 +30,6 @@ SMALL = {
 }
 SLURM = "hydra.launcher.gpus_per_node=null hydra.launcher.cpus_per_task=1 hydra.launcher.mem_gb=2"
 OFFLINE = {"data.download": False, "logger": "csv"}
-
-
-@contextmanager
-def quick_hydra():
-    """Composing is most of a small job. Drop the check that preflight repeats."""
-    with mock.patch.object(BasicSweeper, "validate_batch_is_legal"):
-        yield
 
 
 @dataclass
@@ -87,10 +79,9 @@ class Project:
         arguments, outputs = self.arguments(line, small)
         module = import_module(f"ppoison.{command}")
         config = "config" if command == "run" else command
-        with quick_hydra():
-            return self._checked(
-                call(getattr(module, "main", lambda: module.cli.main(module.task, config)), arguments, outputs), ok
-            )
+        return self._checked(
+            call(getattr(module, "main", lambda: module.cli.main(module.task, config)), arguments, outputs), ok
+        )
 
     def fork(self, line="", *, command="run", small=True, ok=True, env=None):
         """In a process of its own, in which torch and Lightning are imported already. One runs at a time."""

@@ -1,13 +1,14 @@
 """A pretend GPU, so that tests take the CUDA branches, and find tensors that are on the wrong device.
 
 Every value is computed on the CPU. The pretend GPU keeps a set of the storages that would be on `cuda:0`, reports that
-device for their tensors, and refuses the calls that CUDA refuses. It knows nothing of memory, of rounding, of NCCL or of
-a second GPU, it does not see inside a backward pass, and `torch.export` and `torch.compile` cannot run under it.
+device for their tensors, and refuses the calls that CUDA refuses. It knows nothing of memory, of rounding, of NCCL or
+of a second GPU, it does not see inside a backward pass, and `torch.export` and `torch.compile` cannot run under it.
 """
 
 from collections import Counter
 from contextlib import ExitStack, contextmanager, nullcontext
 from types import SimpleNamespace
+from typing import ClassVar
 from unittest import mock
 from weakref import WeakSet
 
@@ -35,7 +36,7 @@ class DeviceError(Exception):
 class PretendGPU(TorchFunctionMode):
     """`largest_batch` is the most images that a network's convolution has taken at once, for "cuda" and for "cpu"."""
 
-    storages = WeakSet()  # the same for all, since code may keep a tensor for a device from one test to the next
+    storages: ClassVar = WeakSet()  # shared, since code may keep a tensor for a device from one test to the next
 
     def __init__(self):
         super().__init__()

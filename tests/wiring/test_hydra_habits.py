@@ -10,7 +10,7 @@ from types import SimpleNamespace
 
 import pytest
 import yaml
-from harness import ROOT, call, quick_hydra
+from harness import ROOT, call
 from hydra import compose
 from hydra.core.global_hydra import GlobalHydra
 from hydra.types import RunMode
@@ -169,8 +169,7 @@ def test_a_job_is_repeated_from_its_folder_as_the_manual_says(project):
     first = project.run("defense.eps=0.3 hydra.run.dir=first thief=labels attacker.epoch_steps=2")
     (line,) = (each for each in (ROOT / "docs/configuration.md").read_text().splitlines() if "--config-path J" in each)
     words = line.partition("#")[0].replace("JOB_FOLDER", "first").split()[3:]
-    with quick_hydra():
-        again = call(lambda: run.cli.main(run.task), [*words, "paths.cache=empty"], first.folder)
+    again = call(lambda: run.cli.main(run.task), [*words, "paths.cache=empty"], first.folder)
     assert "Warning: Nothing" not in again.err
     assert again.result == json.loads(Path("first/result.json").read_text())
     assert "attacker" in again.built

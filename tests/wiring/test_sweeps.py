@@ -3,7 +3,7 @@ import itertools
 import pytest
 import yaml
 from composing import check
-from harness import ROOT, quick_hydra
+from harness import ROOT
 from hydra import compose
 from hydra.core.global_hydra import GlobalHydra
 from hydra.types import RunMode
@@ -32,8 +32,7 @@ REQUIRED["datamodule"] = ["dataset.datamodule={_target_:mine.Data}"]
 def test_every_job_of_every_sweep_composes(hydra, dataset, sweep):
     overrides = [f"+sweeps={sweep}", f"dataset={dataset}", *REQUIRED.get(dataset, [])]
     master = GlobalHydra.instance().config_loader().load_configuration("config", overrides, RunMode.MULTIRUN)
-    with quick_hydra():
-        jobs = [check(job) for job in preflight.jobs(master)]
+    jobs = [check(job) for job in preflight.jobs(master)]
     assert len(set(jobs)) == len(jobs) >= 4
 
 
@@ -43,8 +42,7 @@ def test_the_preflight_sees_the_jobs_that_hydra_composes(hydra):
     axes = [
         [f"{key}={value}" for value in values.split(",")] for key, values in (each.split("=") for each in overrides)
     ]
-    with quick_hydra():
-        seen = list(preflight.jobs(master))
+    seen = list(preflight.jobs(master))
     assert seen == [resolve(compose("config", list(job))) for job in itertools.product(*axes)]
 
 

@@ -6,6 +6,7 @@ import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future
 from dataclasses import dataclass, field
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -48,7 +49,7 @@ class Batcher:
         self._thread.join()
 
     def _work(self) -> None:
-        expected, wait, ahead = 1, 0.0, []
+        expected, wait, ahead = 1, 0.0, list[Any]()
         while first := (ahead.pop() if ahead else self._queue.get()):
             batch, size, deadline = [first], len(first.images), time.monotonic() + wait
             while self._shared and size < self._most and not ahead:

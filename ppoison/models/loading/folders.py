@@ -78,7 +78,7 @@ def classifier(folder: Path) -> nn.Module:
     config, head = _config(folder), adapters.own_head(folder)
     with _without_adapter(folder) as base:
         if _is_timm(config):
-            model, missing = _timm_classifier(base, config), []
+            model, missing = _timm_classifier(base, config), list[str]()
         else:
             model, missing = _transformers_classifier(base, head)
     if adapters.has_adapter(folder):

@@ -7,6 +7,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from ppoison.data import TensorImages
+from ppoison.models.loading.dry_run import without_gradient
 from ppoison.models.network import Network, NetworkSpec
 from ppoison.models.pretrained.backbones import Backbone, BackboneSpec
 from ppoison.models.pretrained.probe import typical
@@ -51,9 +53,6 @@ class Finetuned(nn.Module):
         self.weight, self.bias = (nn.Parameter(head[name].clone()) for name in ("weight", "bias"))
         for name in ("centre", "offset"):
             self.register_buffer(name, head[name].clone())
-        for name, each in self.named_parameters():
-            if "pooler" in name or "mask_token" in name:  # no feature depends on them, and DDP would wait for them
-                each.requires_grad_(False)
 
     def forward(self, x: Tensor) -> Tensor:
         logits = F.normalize(self.backbone(x) - self.centre) @ self.weight + self.bias
@@ -74,7 +73,10 @@ class FinetunedSpec(NetworkSpec):
     start: str
 
     def blank(self, *seed: object) -> Network:
-        return Network(Finetuned(Backbone(self.backbone), self.head), [0.0], [1.0]).eval()
+        network = Network(Finetuned(Backbone(self.backbone), self.head), [0.0], [1.0])
+        for name in without_gradient(network, TensorImages(torch.zeros(1, *self.shape, dtype=torch.uint8))):
+            network.get_parameter(name).requires_grad_(False)  # or DDP would wait for its gradient
+        return network.eval()
 
     @property
     def identity(self) -> dict[str, Any]:

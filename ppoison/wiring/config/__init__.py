@@ -21,7 +21,9 @@ def resolve(cfg: DictConfig, overrides: Sequence[str] | None = None, config_name
 
     `overrides` and `config_name` are what it was composed from, if it is not the running job's.
     """
-    if OmegaConf.select(cfg, "victim.checkpoint", throw_on_resolution_failure=False):
+    if any(
+        OmegaConf.select(cfg, key, throw_on_resolution_failure=False) for key in ("victim.checkpoint", "victim.url")
+    ):
         from ppoison.wiring.config import stated  # it needs torch, and this module
 
         cfg = stated.filled(cfg, overrides, config_name)

@@ -12,7 +12,7 @@ from ppoison.models.loading.model_files import content_digest
 from ppoison.models.trainer import Training
 from ppoison.part import Part
 from ppoison.store.hashing import code_identity, digest
-from ppoison.wiring.config import Config, backbones, flatten, roles, sources, without
+from ppoison.wiring.config import Config, backbones, endpoint, flatten, lightning, roles, sources, without
 from ppoison.wiring.config.planning import DATASET_HINTS, DEFENSE_HINTS
 
 # Keys that came after the first release. At these defaults they are left out, so that old and new results are twins.
@@ -97,9 +97,8 @@ def settings(cfg: Config, plan: Plan, training: Training) -> Config:
     defense = without(cfg["defense"], ("eps", *DEFENSE_HINTS)) | _code(plan.defense)
     if plan.victim_training.target is not Victim:
         defense["training"] = cfg["defense"]["training"] | {"code": code_identity(plan.victim_training.target)}
-    victim = without(cfg["victim"], ["trust"]) | (
-        {"checkpoint_content": content_digest(checkpoint)[:8]} if checkpoint else {}
-    )
+    victim = endpoint.settings(without(cfg["victim"], ["trust"]), plan)
+    victim |= {"checkpoint_content": content_digest(checkpoint)[:8]} if checkpoint else {}
     if checkpoint and (revision := roles.checkpoint(cfg)[1]):
         victim["checkpoint_revision"] = revision
     outliers = cfg["outliers"] | {"source": cfg["outliers"]["name"]}
@@ -117,7 +116,7 @@ def settings(cfg: Config, plan: Plan, training: Training) -> Config:
         "honest": cfg["honest"] | ({"content": plan.honest.second.fingerprint[:8]} if plan.honest.second else {}),
     }
     for stage in ("victim", "surrogate", "attacker"):
-        groups[stage] = groups[stage] | _callbacks(cfg, getattr(plan, stage))
+        groups[stage] = lightning.as_used(plan, stage, groups[stage]) | _callbacks(cfg, getattr(plan, stage))
     named = {key: value for key, value in flatten(groups).items() if not key.endswith((".name", "._target_"))}
     return {key: value for key, value in named.items() if (key, value) not in _ADDED.items()}
 
@@ -150,5 +149,5 @@ def _files(role: Role) -> Config:
     """The same for a user's network and pretrained weights."""
     identity = role.network.identity
     versions = {"arch_code": (identity["code"] or "").partition("@")[2], "pretrained_content": identity["pretrained"]}
-    versions["module_code"] = role.module and digest(role.identity["module"])
+    versions["module_code"] = (module := role.identity.get("module")) and digest(module)
     return {key: version[:8] for key, version in versions.items() if version and isinstance(version, str)}

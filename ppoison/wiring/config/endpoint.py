@@ -27,7 +27,7 @@ _NEED_WEIGHTS = ("checkpoint", "module", "weights", "scores", "background", "bgr
 def of(cfg: Config) -> Endpoint | None:
     """The victim's API, if it has one."""
     node = cfg["victim"]
-    given = {key: node[key] for key in KEYS if node.get(key) is not None}
+    given: Config = {key: node[key] for key in KEYS if node.get(key) is not None}
     if "url" not in given:
         if idle := [key for key in ("key_env", "api", "max_requests", "max_rate", "revision") if key in given]:
             raise UserError(f"victim.{idle[0]} is for an API. Give its address in victim.url, or drop it.")
@@ -55,7 +55,7 @@ def with_remote_victim(cfg: Config, plan: Plan, endpoint: Endpoint) -> Plan:
     name, spec = cfg["defense"].get("name"), plan.victim.network
     if plan.victim_training.target is not Victim:
         raise RuledOut(f"defense={name} trains its own victim, so it cannot be tried on victim.url.")
-    if plan.defense.takes("surrogate") and plan.surrogate_init == "victim":
+    if plan.defense.needs("surrogate") and plan.surrogate_init == "victim":
         raise RuledOut(f"defense={name} reads the victim's own layers, so it cannot be tried on victim.url.")
     if any(cfg["victim"][key] != cfg["dataset"].get(key) for key in ("mean", "std")):
         say_once("Warning: victim.mean and victim.std do not reach an API. If it needs them, put them in victim.api.")
@@ -88,6 +88,17 @@ class Totals:
     def announce(self, *, for_all_jobs: bool = True) -> None:
         for client, tally in self._tallies.values():
             client.announce(tally.keys, tally.unknown, for_all_jobs=for_all_jobs)
+
+    def announce_cap(self) -> None:
+        """For an audit, whose later queries depend on what it finds. Only the user's cap can be its total."""
+        for client, tally in self._tallies.values():
+            if (cap := client.endpoint.max_requests) is None:
+                raise UserError(
+                    f"An audit of an API needs a cap in victim.max_requests. Its first runs send up to "
+                    f"{len(tally.keys) + tally.unknown:,} images, and repeats of a close call can send several times "
+                    "as many. None was sent."
+                )
+            client.announce(tally.keys, int(cap), for_all_jobs=True)
 
 
 def announce_job(cfg: Config, plan: Plan) -> None:

@@ -35,7 +35,6 @@ from ppoison.models.callbacks import (
     hooks_of,
 )
 from ppoison.models.defended_victims import OutlierExposedVictim, PrivateVictim
-from ppoison.models.plain_modules import ModuleSpec
 from ppoison.part import Part
 from ppoison.runtime.console import say_once
 from ppoison.store.hashing import code_identity, digest, seeded
@@ -49,7 +48,7 @@ _HELD_OUT = 0.1  # of a thief's or a surrogate's examples, where something monit
 
 def with_modules_and_callbacks(cfg: Config, plan: Plan) -> Plan:
     learners: dict[str, Part[Learner] | None] = {
-        "victim": None if plan.victim_checkpoint else plan.victim_training,
+        "victim": plan.victim_training if plan.trains_victim else None,
         "surrogate": Part(_SURROGATES.get(plan.surrogate_init, Surrogate)) if plan.trains_surrogate else None,
         "attacker": Part(SelfTrainer if plan.attacker.recipe.self_train else Attacker),
     }
@@ -60,11 +59,11 @@ def with_modules_and_callbacks(cfg: Config, plan: Plan) -> Plan:
     for name, learner in learners.items():
         role: Role = replace(getattr(plan, name), module=modules[name], callbacks=callbacks[name])
         if learner:
-            role = replace(role, module_args=cfg[name].get("module_args") or {})
+            role = role if role.is_plain else replace(role, module_args=cfg[name].get("module_args") or {})
             role.learner(learner)
             roles[name] = role = _with_validation(cfg, plan, name, role)
             _name_what_is_unused(name, role, validates=bool(role.recipe.val_share or _own_split(plan, name)))
-        elif role.module and not isinstance(role.network, ModuleSpec):
+        elif role.module and not role.is_plain:
             say_once(f"{name}.module has no effect on a job that does not train the {name} with Lightning.")
     used = {callback.name for name in roles for callback in callbacks[name]}
     for name in dict.fromkeys(spec.name for own in callbacks.values() for spec in own if spec.name not in used):
@@ -78,7 +77,7 @@ def as_used(plan: Plan, stage: str, node: Config) -> Config:
     if "epochs" not in node:  # it has no recipe
         return node
     node = without(node, role.unused) | {"val_share": role.recipe.val_share or None}
-    if stage == "victim" and isinstance(role.network, ModuleSpec):
+    if role.is_plain:
         node = without(node, ["arch_args", *unused.PLAIN_MODULES_OWN]) | {"arch": role.network.arch}
     if code := [name for name in role.recipe.identity.get("recipe_code", ()) if "@" in name]:
         node["recipe_code"] = digest(code)[:8]
@@ -146,7 +145,7 @@ def _check_hooks(module: type, path: object) -> None:
 
 def _own_split(plan: Plan, stage: str) -> Any:
     """The dataset's validation split, which is the victim's alone."""
-    return plan.data.val if stage == "victim" and not plan.victim_checkpoint else None
+    return plan.data.val if stage == "victim" and plan.trains_victim else None
 
 
 def _with_validation(cfg: Config, plan: Plan, stage: str, role: Role) -> Role:
@@ -209,10 +208,10 @@ def _name_what_is_unused(stage: str, role: Role, *, validates: bool) -> None:
         say_once(f"The {stage}'s own optimizer or schedule replaces {_keys(stage, role.unused)}.")
     if role.module and "forward" in packages.own_methods(role.module):
         say_once(f"Warning: {role.module.__name__}.forward gives none of a job's answers, which are its network's own.")
-    if stage == "victim" and (kind := role.network.lightning_class):
-        hooks = unused.lightning_hooks(kind)
+    if stage == "victim" and (arch := role.network.lightning_class):
+        hooks = unused.lightning_hooks(arch)
         remedy = f"To train it by its own steps, give victim.module={role.network.arch}"
-        _warn(kind, hooks, f"as victim.arch it is only a network, which ppoison's recipe trains. {remedy}")
+        _warn(arch, hooks, f"as victim.arch it is only a network, which ppoison's recipe trains. {remedy}")
 
 
 def _warn(kind: type, methods: Sequence[str], reason: str) -> None:

@@ -2,10 +2,12 @@
 
 from typing import TypeVar
 
+from torch import nn
+
 from ppoison.api import HOLDS
 from ppoison.attacks import Attack, Knockoff
 from ppoison.defenses import Defense, NoDefense, prada
-from ppoison.errors import RuledOut, UserError, flag, number, one_of, whole
+from ppoison.errors import RuledOut, UserError, flag, number, one_of, some, whole
 from ppoison.experiment import STOPS, calibration, marking
 from ppoison.experiment.plan import Plan, without_networks
 from ppoison.experiment.surrogates import INITS, NEED_TRAINING_IMAGES
@@ -13,7 +15,7 @@ from ppoison.models import Learner, Victim
 from ppoison.part import Part
 from ppoison.runtime.console import say_once
 from ppoison.tracking import Tracker
-from ppoison.wiring.config import Config, backbones, loggers, part, section, sizes
+from ppoison.wiring.config import Config, backbones, endpoint, kinds, loggers, own_defense, part, section, sizes
 from ppoison.wiring.config.lightning import with_modules_and_callbacks
 from ppoison.wiring.config.memo import remembered
 from ppoison.wiring.config.roles import SERVING, role, with_checked_victim
@@ -60,11 +62,11 @@ def plan(cfg: Config) -> Plan:
     defense, victim_training = defense_parts(cfg)
     attack = attack_part(cfg)
     with section("recovery", cfg["recovery"]):
-        (recovery := part(cfg["recovery"])).build()
+        (recovery := kinds.checked("recovery", part(cfg["recovery"]))).build()
     for name in [cfg["objective"]] if isinstance(cfg["objective"], str) else cfg["objective"] or ():
         one_of("objective", name, OBJECTIVES)
     tracker(cfg)
-    thief = thief_node(cfg)
+    thief, api = thief_node(cfg), endpoint.of(cfg)
 
     data = dataset(cfg)
     shape = data.train.images.shape
@@ -84,7 +86,7 @@ def plan(cfg: Config) -> Plan:
     result = Plan(
         data=data,
         pool=pool,
-        victim=role(cfg, "victim", data, (*SERVING, "module")),
+        victim=role(cfg, "victim", data, (*SERVING, *endpoint.KEYS, "module"), used=api is None),
         surrogate=role(cfg, "surrogate", data, ("init", "distil_size", "module"), used=own_surrogate),
         attacker=role(cfg, "attacker", data, ("round_epochs", "module", *backbones.KEYS), used=from_scratch),
         defense=defense,
@@ -104,7 +106,11 @@ def plan(cfg: Config) -> Plan:
         foreign=query_pool(cfg, Knockoff(budget=1), data)[0] if distils or defense.needs("describer") else None,
     )
     sizes.check_answers(result)
+    result = endpoint.with_remote_victim(cfg, result, api) if api else result
     _check_training_images(cfg, result)
+    _check_honest_accounts(cfg, result)
+    with section("defense", {}):
+        own_defense.check(result)
     result = with_checked_victim(cfg, result)
     _check_mark(cfg, result)
     return with_modules_and_callbacks(cfg, backbones.with_backbones(cfg, result))
@@ -121,16 +127,19 @@ def defense_parts(cfg: Config) -> tuple[Part[Defense], Part[Learner]]:
     with section("defense", node):
         eps = number("eps", node.get("eps"))
         defense = _with_eps(part(node, (*DEFENSE_HINTS, "eps")), eps)
-        if without_networks(defense).eps == 0:
+        if without_networks(kinds.checked("defense", defense, surrogate=nn.Identity())).eps == 0:
             return Part(NoDefense), Part(Victim)
-        return defense, _with_eps(part(node["training"]), eps) if node.get("training") else Part(Victim)
+        if not node.get("training"):
+            return defense, Part(Victim)
+        training = _with_eps(part(node["training"]), eps)
+        return defense, kinds.checked("defense.training", training) if isinstance(training.target, type) else training
 
 
 def attack_part(cfg: Config) -> Part[Attack]:
     node = cfg["attack"]
     with section("attack", node):
         budget = whole("budget", cfg["dataset"]["budget"] if node["budget"] is None else node["budget"])
-        attack = part(node | {"budget": budget})
+        attack = kinds.checked("attack", part(node | {"budget": budget}))
         attack.build()
         return attack
 
@@ -154,14 +163,38 @@ def tracker(cfg: Config) -> Tracker:
 def _check_training_images(cfg: Config, plan: Plan) -> None:
     """Test images are enough for a victim that the user brings, but not for everything around it."""
     counts = plan.data.train.labels.bincount(minlength=len(plan.data.classes))
-    if not counts.any() and not cfg["victim"]["checkpoint"]:
+    if not counts.any() and not (cfg["victim"]["checkpoint"] or plan.victim_is_remote):
         raise UserError("The dataset has test images and no train folder or x_train. Add one, or victim.checkpoint.")
     learns = plan.defense.needs("surrogate") and plan.surrogate_init in NEED_TRAINING_IMAGES
     if (learns and not counts.any()) or (plan.watches_accounts and counts.min() < 2):
-        raise RuledOut(f"defense={cfg['defense']['name']} learns from training images of every class. Add some.")
+        name = cfg["defense"]["name"]
+        raise RuledOut(f"defense={name} learns from training images of every class. {_missing_classes(cfg, plan)}")
     calibrates = plan.defense.target is prada.PRADA and plan.defense.options.get("delta") is None
     if calibrates and len(calibration.split_training(plan).test.labels) <= prada.FIRST:
         raise RuledOut(prada.TOO_FEW)
+
+
+def _missing_classes(cfg: Config, plan: Plan) -> str:
+    """Name the classes with too few training images, and the remedy."""
+    classes = plan.data.classes
+    train, test = (split.labels.bincount(minlength=len(classes)) for split in (plan.data.train, plan.data.test))
+    few = (train < 2).nonzero()[:, 0].tolist()
+    if few in ([0], [len(classes) - 1]) and cfg["victim"]["checkpoint"] and not (train + test)[few[0]]:
+        return (
+            f"The data has no image of {classes[few[0]]}. If that is a background class, add victim.background="
+            f"{'last' if few[0] else 'first'}, and leave it out of any dataset.classes. Otherwise add some."
+        )
+    return f"Add some of {some(classes[label] for label in few)}." if train.any() else "Add some."
+
+
+def _check_honest_accounts(cfg: Config, plan: Plan) -> None:
+    """An account that is too short to be judged measures neither a threshold nor a false alarm."""
+    least = getattr(without_networks(plan.defense), "least_queries", 1)
+    if plan.honest.queries < least:
+        raise RuledOut(
+            f"defense={cfg['defense']['name']} first judges an account after {least} queries, and honest.queries is "
+            f"{plan.honest.queries}, so neither its threshold nor its cost could be measured. Raise honest.queries."
+        )
 
 
 def _check_mark(cfg: Config, plan: Plan) -> None:

@@ -13,14 +13,16 @@ from ppoison.defenses import DADD
 from ppoison.defenses.outputs import KINDS
 from ppoison.errors import RuledOut, UserError, flag, one_of
 from ppoison.experiment.plan import Plan, Role
-from ppoison.models import NetworkSpec, Recipe, Victim
+from ppoison.models import Learner, NetworkSpec, Recipe, Victim
 from ppoison.models.architectures import ARCHITECTURES
-from ppoison.models.loading import dry_run, folders, hub, own_weights, weights
+from ppoison.models.loading import dry_run, folders, hub, hyperparameters, own_weights, weights
 from ppoison.models.loading.model_files import ProgramSpec, format_of
 from ppoison.models.network import BACKGROUNDS
+from ppoison.models.plain_modules import ModuleSpec
 from ppoison.part import Part
 from ppoison.runtime.console import say_once
 from ppoison.wiring.config import Config, section, sizes, without
+from ppoison.wiring.config.lightning import module_class
 from ppoison.wiring.config.memo import remembered
 
 _NETWORK = ("arch", "arch_args", "mean", "std", "pretrained")
@@ -31,14 +33,20 @@ _ORDINARY_BATCH = 2**24  # pixels. Only a larger batch is worth checking for its
 
 def role(cfg: Config, name: str, data: Dataset, others: tuple[str, ...], used: bool = True) -> Role:
     node, victim = cfg[name], cfg["victim"]
+    module = module_class(name, node)
     with section(name, node):
-        recipe, same = Part(Recipe, without(node, (*_NETWORK, *others))).build(), node["arch"] == victim["arch"]
+        recipe = Part(Recipe, without(node, (*_NETWORK, "module_args", *others))).build()
+        same = node["arch"] == victim["arch"]
         options: Config = {key: node[key] for key in _NETWORK} | {"arch": str(node["arch"])}
         if not options["arch_args"]:
             options["arch_args"] = (victim["arch_args"] if same and node["arch_args"] is None else None) or {}
         if options["pretrained"] is None:
             options["pretrained"] = victim["pretrained"] if same else victim["pretrained"] is True
-        spec = NetworkSpec(shape=data.test.images.shape, classes=len(data.classes), **options)
+        kind = NetworkSpec
+        if module and not issubclass(module, Learner):  # a plain LightningModule is the network itself
+            kind = ModuleSpec
+            options |= {"arch": str(node["module"]), "arch_args": node.get("module_args") or {}}
+        spec = kind(shape=data.test.images.shape, classes=len(data.classes), **options)
         if name == "victim":
             background = one_of("background", node["background"], (*BACKGROUNDS, None))
             spec = replace(spec, bgr=flag("bgr", node["bgr"]), background=background)
@@ -91,7 +99,7 @@ def with_checked_victim(cfg: Config, plan: Plan) -> Plan:
 
 
 def _key(spec: NetworkSpec) -> list[str]:
-    return [repr(getattr(spec, each.name)) for each in fields(spec)]
+    return [type(spec).__name__, *(repr(getattr(spec, entry.name)) for entry in fields(spec))]
 
 
 def _for_grey(spec: NetworkSpec, victim: Config) -> NetworkSpec:
@@ -135,6 +143,8 @@ def _brought(cfg: Config, name: str, node: Config, role: Role, data: Dataset) ->
             raise UserError(f"weights chooses among a checkpoint's state dicts, and {path} is a whole model. Drop it.")
         plain = {each.name: getattr(spec, each.name) for each in fields(spec)}
         spec = ProgramSpec(**plain, file=path.absolute(), trust=flag("trust", node["trust"]))
+    else:
+        spec = replace(spec, saved_args=hyperparameters.saved_arguments(spec, path))
     if spec.is_built_in and spec.outputs == "probabilities":
         raise UserError(f"outputs is probabilities, but {spec.arch} gives logits. Drop it.")
     try:

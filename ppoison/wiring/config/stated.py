@@ -1,4 +1,4 @@
-"""Fills the keys that the user has not set with what the victim's folder or ONNX file states."""
+"""Fills the keys that the user has not set with what the victim's folder, ONNX file or server states."""
 
 from collections.abc import Sequence
 from contextlib import chdir, suppress
@@ -17,7 +17,7 @@ from ppoison.data.sources.base import ImageSource
 from ppoison.errors import UserError, some
 from ppoison.models.loading import adapters, model_files
 from ppoison.runtime.console import say_once
-from ppoison.wiring.config import Config, flatten, part, plain, section, sources
+from ppoison.wiring.config import Config, endpoint, flatten, part, plain, section, sources
 from ppoison.wiring.config.roles import checkpoint
 
 # The built-in files that set such keys. Any other file is the user's, even if it lies among them.
@@ -39,17 +39,21 @@ def filled(composed: DictConfig, overrides: Sequence[str] | None, config_name: s
         overrides = cast(list[str], OmegaConf.to_container(hydra.overrides.task))  # with nothing resolved
     before = plain(composed)
     with chdir(home):
-        with section("victim", {"checkpoint": None}):
-            if (path := checkpoint(before)[0]).is_dir():
-                adapters.base_of(path, download=before["data"]["download"])
-                adapters.report(path)
-            if not (values := model_files.stated(path).given()) and not path.is_dir():
+        if before["victim"].get("url"):
+            if not (values := endpoint.stated(before)):
                 return composed
+        else:
+            with section("victim", {"checkpoint": None}):
+                if (path := checkpoint(before)[0]).is_dir():
+                    adapters.base_of(path, download=before["data"]["download"])
+                    adapters.report(path)
+                if not (values := model_files.stated(path).given()) and not path.is_dir():
+                    return composed
         return _filled(deepcopy(composed), before, values, _own(composed, overrides or [], config_name))
 
 
 def _filled(config: DictConfig, before: Config, values: Config, own: set[str]) -> DictConfig:
-    name, names = config.victim.checkpoint, values.pop("classes", None)
+    name, names = config.victim.checkpoint or config.victim.url, values.pop("classes", None)
     if values.get("channels") == 3:  # grey images may stay grey: the network repeats their channel
         del values["channels"]
     if "size" in values and len(set(values["size"])) == 1:
@@ -66,12 +70,12 @@ def _filled(config: DictConfig, before: Config, values: Config, own: set[str]) -
     if "size" in values:
         _frame_alike(config, before, own)
     if names and "dataset.classes" not in own and "classes" in before["dataset"]:
-        taken += _order_classes(config, names)
+        taken += _order_classes(config, names, name)
     if taken:
         say_once(f"From {name}: {', '.join(taken)}.")
     if kept:
         say_once(f"Your own keys win over {name}: {', '.join(kept)}.")
-    if not {"size", "mean"} & values.keys():
+    if config.victim.checkpoint and not {"size", "mean"} & values.keys():
         say_once(f"Warning: {name} states no preprocessing. Give dataset.size, victim.mean and victim.std.")
     return config
 
@@ -86,7 +90,7 @@ def _frame_alike(config: DictConfig, before: Config, own: set[str]) -> None:
                     OmegaConf.update(config, f"{group}.{key}", value, force_add=True)
 
 
-def _order_classes(config: DictConfig, names: list[str]) -> list[str]:
+def _order_classes(config: DictConfig, names: list[str], victim: str) -> list[str]:
     """The folder's names may be other words for the data's, so they count only if they can be matched."""
     try:
         found = sources.class_names(plain(config))
@@ -97,7 +101,7 @@ def _order_classes(config: DictConfig, names: list[str]) -> list[str]:
     if class_order.matches(found, class_order.names(names)) != list(range(len(names))):
         if class_order.unnamed(found, class_order.names(names)):
             say_once(
-                f"Warning: {config.victim.checkpoint} names its classes {some(names, 3)}, and the data's are "
+                f"Warning: {victim} names its classes {some(names, 3)}, and the data's are "
                 f"{some(found, 3)}. They cannot all be matched, so the data's order is used. If that is not the "
                 "victim's, list the data's names in the victim's order in dataset.classes."
             )

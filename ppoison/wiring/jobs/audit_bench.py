@@ -3,7 +3,7 @@
 import signal
 import sys
 import time
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Sequence
 from pathlib import Path
 from traceback import walk_stack
@@ -32,7 +32,7 @@ def run(overrides: Sequence[str], device: torch.device) -> Table:
     keys = dict(line.partition("=")[::2] for line in overrides)
     if "launcher" in keys or any(Path(keys.get("paths.cache", "cache")).glob("outputs/*.rows")):
         raise UserError("This times one process from an empty cache. Give paths.cache=NEW_FOLDER, and no launcher.")
-    seconds: dict[str, float] = Counter(other=time.process_time())
+    seconds: dict[str, float] = defaultdict(float, other=time.process_time())
 
     def sample(number: int, frame: FrameType | None) -> None:
         stack = {(Path(f.f_code.co_filename).stem, f.f_code.co_name) for f, _ in walk_stack(frame)}

@@ -39,6 +39,7 @@ def run(composed: DictConfig) -> None:
     folder = Path(hydra.runtime.output_dir)
     with chdir(hydra.runtime.cwd), closing(Jobs(folder, given["task"], given["hydra"])) as jobs:
         roster, plan = audit_roster.survey(cfg, given["task"], jobs.master)
+        roster.totals.announce_cap()
         console.say(f"Auditing {len(roster.settings)} settings with {len(roster.thieves)} thieves, in {folder}")
         console.say("\n".join(f"  Step {number}: {step}" for number, step in enumerate(_STEPS, 1)))
         found = Findings(roster.options, roster.thieves, no_query_baselines=roster.no_query_baselines)
@@ -46,7 +47,7 @@ def run(composed: DictConfig) -> None:
         _try_the_free_model(found, roster, jobs)
         _price(found, roster, jobs)
         search.search(found, partial(_steal, roster, jobs))
-        content = _content(cfg, plan, found, roster) | {"rounds": jobs.rounds}
+        content: Config = _content(cfg, plan, found, roster) | {"rounds": jobs.rounds}
         _log(cfg, folder, content, verdict_page.write(content, folder))
     if jobs.errors:
         raise UserError(f"{len(jobs.errors)} of the audit's jobs failed; run it again to retry them. {jobs.errors[0]}")
@@ -98,13 +99,13 @@ def _steal(roster: AuditRoster, jobs: Jobs, step: str, trials: Sequence[Trial]) 
 
 
 def _content(cfg: Config, plan: Plan, found: Findings, roster: AuditRoster) -> Config:
-    checkpoint = plan.victim_checkpoint
+    checkpoint, url = plan.victim_checkpoint, cfg["victim"].get("url")
     dataset, queries = (Path(str(cfg[group].get("path", cfg[group]["name"]))).name for group in ("dataset", "queries"))
     leaks = dict.fromkeys(leak(cfg, pool, plan.data.test.images) for pool in (plan.pool, plan.data.train.images))
     graph = "onnx" if checkpoint and format_of(checkpoint) in ("onnx", "script", "pt2") else "pt2"
     named = Path(str(cfg["victim"]["checkpoint"])).name  # a hub's model lies in a folder that is named for its revision
     return {
-        "model": (named or checkpoint.name) if checkpoint else f"{plan.victim.network.arch} on {dataset}",
+        "model": (named or checkpoint.name) if checkpoint else url or f"{plan.victim.network.arch} on {dataset}",
         "dataset": dataset,
         "queries": queries,
         "attacker": plan.attacker.network.arch,

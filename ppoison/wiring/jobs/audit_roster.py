@@ -19,7 +19,7 @@ from ppoison.experiment import grid
 from ppoison.experiment.facts import of_defense
 from ppoison.experiment.plan import Plan
 from ppoison.runtime.console import say
-from ppoison.wiring.config import Config, part, planning, resolve, section
+from ppoison.wiring.config import Config, endpoint, part, planning, resolve, section
 from ppoison.wiring.jobs.audit_launch import quoted
 from ppoison.wiring.launch import placement, preflight
 
@@ -49,6 +49,7 @@ class AuditRoster:
     free_model: str | None = None
     understates: bool = False
     budget: int = 0
+    totals: endpoint.Totals = field(default_factory=endpoint.Totals)  # what an API will be sent
     _extras: dict[str, list[str]] = field(default_factory=dict)  # the overrides of one defense or thief alone
     _watchers: set[str] = field(default_factory=set)
 
@@ -111,6 +112,7 @@ class AuditRoster:
         if facts.get("defense_marks") and node["eps"] and not (self.options.exhaustive or "defense.strengths" in given):
             settings = [Setting(name, float(node["eps"]))]  # a mark need only prove a copy, as its default is set to
         self.settings += settings
+        self.totals.add(cfg, plan)
         self._watchers |= {name} if plan.watches_accounts else set()
 
     def add_thief(self, name: str, pool_holds: str, *, asked: bool = False) -> None:
@@ -133,6 +135,7 @@ class AuditRoster:
             if family in (SCRATCH, ZERO_SHOT):
                 raise
             raise UserError(f"{error}\nWith audit.backbones=[] the audit runs, but understates the risk.") from error
+        self.totals.add(cfg, plan)
         habits = {key: flag(f"thief.{key}", node.get(key, False)) for key in ("opens", "skip_if_alarmed")}
         habits["quick"] = grid.can_join(plan) and not node.get("alone")
         thief = Thief(name, node["holds"], node.get("order", Thief.order), node.get("needs"), family, **habits)

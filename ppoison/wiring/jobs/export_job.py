@@ -30,6 +30,7 @@ _NO_IMAGES = "--images is for the .pt file of a defense that leaves a mark. Drop
 
 def load(folder: Path) -> DefendedModel:
     with reopened(folder.absolute()) as job:
+        _require_weights(job)
         if job.defender.secret:
             warnings.warn(
                 "A job's secret follows from its seed, so others can work it out. Serve a file from python -m "
@@ -55,6 +56,8 @@ def run(
     verdict = folder.resolve().parent / "report/verdict.json"  # if the job is one of an audit's
     with reopened(folder.absolute()) as job:
         victim = job.defender.victim.network
+        if not copy:
+            _require_weights(job)
         if not copy and verdict.is_file() and (warning := objection(verdict_format.read(verdict), job.result)):
             say(f"Warning: {warning}")
         if (own := job.plan.victim_checkpoint) and out.exists() and any(map(out.samefile, files_of(own))):
@@ -115,6 +118,14 @@ def run(
     elif secret and isinstance(model.defense, Defense):
         print(model.defense.announcement())
     return figures
+
+
+def _require_weights(job: Finished) -> None:
+    if job.plan.victim_is_remote:
+        raise UserError(
+            "This job asked an API (victim.url), so it has no victim to export. Run the same defense with "
+            "victim.checkpoint and until=price, and export that job."
+        )
 
 
 def _description(job: Finished, *, copy: bool = False) -> Description:

@@ -21,7 +21,7 @@ from ppoison.store.files import RESULT_VERSION, write_json
 from ppoison.tracking import RunInfo, Tracker, details
 from ppoison.tracking.base import tolerated
 from ppoison.wiring import LAUNCH
-from ppoison.wiring.config import Config, describe, for_tracking, planning, resolve
+from ppoison.wiring.config import Config, describe, endpoint, for_tracking, planning, resolve
 from ppoison.wiring.launch import command, folders, placement
 from ppoison.wiring.launch.record import job_folder, recorded
 
@@ -83,6 +83,8 @@ def job(composed: DictConfig, job_type: str) -> Iterator[tuple[Config, Plan, Fit
             plan = planning.plan(cfg)
         placement.check(cfg, plan.victim_training, multirun=multirun, launched_ranks=placement.slurm_ranks())
         with placement.placed(cfg, shares_machine=multirun and "joblib" in hydra.launcher._target_) as training:
+            if training.team.leads:
+                endpoint.announce_job(cfg, plan)
             logs = training.team.leads and not cfg["until"]
             tracker = planning.tracker(cfg) if logs else Tracker()
             cache = Cache(planning.folder(cfg, "cache"), training.team)

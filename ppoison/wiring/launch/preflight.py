@@ -8,7 +8,7 @@ from omegaconf import DictConfig
 
 from ppoison.runtime import console
 from ppoison.runtime.memory import naming_the_remedy
-from ppoison.wiring.config import Config, describe, planning, unused
+from ppoison.wiring.config import Config, describe, endpoint, planning, unused
 from ppoison.wiring.launch import folders, placement, search, upcoming
 
 
@@ -32,7 +32,7 @@ def check_sweep(master: DictConfig, command: str = "config") -> int | None:
     if search.searches(master):  # its jobs are not known in advance
         search.prepare(master)
         return master.hydra.sweeper.get("n_trials")
-    ranks, queue = launched_ranks(master), []
+    ranks, queue, totals = launched_ranks(master), [], endpoint.Totals()
     with console.progress("checking jobs", len(upcoming.arguments(master)), "job") as bar:
         for job in upcoming.jobs(master):
             cfg = job.cfg
@@ -45,8 +45,9 @@ def check_sweep(master: DictConfig, command: str = "config") -> int | None:
                     with naming_the_remedy(
                         "reading the data and trying the networks", "Lower dataset.size, or their size."
                     ):
-                        planning.plan(cfg)
+                        totals.add(cfg, planning.plan(cfg))
             bar.update()
+    totals.announce()
     folder = Path(master.hydra.sweep.dir)
     if master.report:
         folders.queue(folder.absolute(), queue)

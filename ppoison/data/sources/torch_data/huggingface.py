@@ -177,7 +177,7 @@ def _library_settings(datasets: Any, *, offline: bool) -> Iterator[None]:
     """Local files need no network, and the library would otherwise report each load to a server."""
     import huggingface_hub.constants
 
-    before = {module: module.HF_HUB_OFFLINE for module in (datasets.config, huggingface_hub.constants)}
+    before: dict[Any, bool] = {module: module.HF_HUB_OFFLINE for module in (datasets.config, huggingface_hub.constants)}
     hides_bars = not (datasets.are_progress_bars_disabled() or os.isatty(2))
     try:
         for module, value in before.items():

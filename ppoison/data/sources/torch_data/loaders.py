@@ -108,4 +108,4 @@ def _row(batch: Any, row: int, *, outermost: bool = True) -> Any:
         return {key: _row(value, row, outermost=False) for key, value in batch.items()}
     if outermost and isinstance(batch, tuple | list):
         return tuple(_row(value, row, outermost=False) for value in batch)
-    return batch[row] if isinstance(batch, tuple | list) or getattr(batch, "ndim", 0) else batch
+    return batch[row] if isinstance(batch, tuple | list) or getattr(batch, "ndim", 0) > 0 else batch
