@@ -36,12 +36,13 @@ class Part(Generic[T]):
         return self.takes(name)
 
     def build(self, **offered: Any) -> T:
-        """Call the class with its options, and with those of `offered` that it needs."""
+        """Call the class with its options, and with those of `offered` that it takes or needs."""
         return self.target(**self.check(**offered))
 
     def check(self, **offered: Any) -> dict[str, Any]:
         """The arguments that `build` would give, if the class can take them."""
-        arguments = {**{name: each for name, each in offered.items() if self.needs(name)}, **self.options}
+        wanted = {name: value for name, value in offered.items() if self.takes(name) or self.needs(name)}
+        arguments = {**wanted, **self.options}
         signature = inspect.signature(self.target)
         try:
             signature.bind(**arguments)

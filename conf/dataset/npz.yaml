@@ -9,7 +9,8 @@ dataset:
   path: ???
   test_share: 0.2 # where the data has no test split
   split_seed: 0
-  white: null # the pixel value that stands for white, if it is under 255
+  white: null # the pixel value that stands for white, in the file's own units, such as 4095
+  alpha: null # a fourth band: white (it is transparency) or drop; null: white, if it looks like transparency
   other_archs: [resnet20, lenet]
 victim: {arch: small_cnn, lr: 0.02, lr_step: 20}
 attacker: {lr: 0.02, lr_step: 20}

@@ -69,7 +69,7 @@ def _file_of(module: ModuleType | None) -> Path | None:
 
 
 def _is_users(name: str, path: Path | None) -> bool:
-    if path is None:
+    if path is None or name == "__main__":  # a notebook's may be its kernel's file
         return name == "__main__"
     installed = {"site-packages", "dist-packages"} & set(path.parts) or path.is_relative_to(_STANDARD_LIBRARY)
     return not installed and name.partition(".")[0] not in _BUILT_IN
@@ -219,8 +219,7 @@ class _InMemory:
 
 def _is_typed_in(code: type | FunctionType, module: ModuleType) -> bool:
     """Whether `exec` defined it, which gives it a module that has no file, such as `builtins`."""
-    functions = vars(code).values() if isinstance(code, type) else [code]
-    return not _file_of(module) and any(isinstance(function, FunctionType) for function in functions)
+    return not _file_of(module) and getattr(module, code.__name__, None) is not code
 
 
 def _operands(code: CodeType, *operations: str) -> list[str]:

@@ -21,6 +21,7 @@ _ADDED = {
     **{f"honest.{key}": getattr(HonestUsers, key, None) for key in ("size", "path", "accounts", "queries")},
     **dict.fromkeys(("victim.outputs", "victim.weights", "dataset.classes", "dataset.fit", "dataset.white")),
     **dict.fromkeys(("dataset.labels", "queries.white", "outliers.white", "dataset.filter", "dataset.val_share")),
+    **dict.fromkeys(("dataset.alpha", "dataset.label_column", "dataset.group", "queries.alpha", "outliers.alpha")),
     **{"victim.bgr": False, "victim.scores": None, "victim.background": None},
     "attack.accounts": 1,
     "attacker.centre": True,

@@ -33,7 +33,8 @@ DATASET_HINTS = (
     "thief_lr",
     "descriptions",
 )
-_LATER_KEYS = ("fit", "filter", "classes", "white", "labels", "val_share")
+_LATER_KEYS = ("fit", "filter", "classes", "white", "labels", "val_share", "alpha", "label_column", "group")
+_LIKE_THE_DATASET = ("crop", "fit", "filter", "white", "alpha")  # how the honest users' second set is read
 
 
 def dataset(cfg: Config) -> Dataset:
@@ -112,7 +113,7 @@ def honest_users(cfg: Config, data: Dataset) -> HonestUsers:
         if node["path"] is None:
             return HonestUsers(second=None, **counts)
         kind = Npz if str(node["path"]).lower().endswith(".npz") else Folder
-        options = {key: cfg["dataset"][key] for key in ("crop", "fit", "filter", "white") if key in cfg["dataset"]}
+        options = {key: cfg["dataset"][key] for key in _LIKE_THE_DATASET if key in cfg["dataset"]}
         source, shape = kind(path=node["path"], env=environment(cfg), **options), data.test.images.shape
         second = remembered(["honest", node["path"], options, shape, data.classes], lambda: source.like(data))
         return HonestUsers(second=second, **counts)
