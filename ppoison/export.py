@@ -41,11 +41,14 @@ def main() -> None:
     parser.add_argument("--secret-from", type=Path, metavar="FILE.pt", help="share that export's secret")
     images = "for a mark: a folder or an .npz file on which suspects will be tested; repeat it for more"
     parser.add_argument("--images", type=Path, action="append", default=[], metavar="PATH", help=images)
+    new = "for a watermark: write such images here, from the job's test images and queries"
+    parser.add_argument("--new-images", type=Path, metavar="FILE.npz", help=new)
     args = parser.parse_args()
     with exit_on_user_error():
         from ppoison.wiring.jobs import export_job
 
-        export_job.run(args.job, args.out, copy=args.copy, secret_from=args.secret_from, images=args.images)
+        options = {name: getattr(args, name) for name in ("copy", "secret_from", "images", "new_images")}
+        export_job.run(args.job, args.out, **options)
 
 
 if __name__ == "__main__":

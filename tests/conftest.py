@@ -52,11 +52,11 @@ def drawn_once():
 
     draw, drawn = Glyphs.read_unlabelled, {}
 
-    def remembered(source):
-        if source.count not in (100, 200, 10_000):  # a command's sizes; with any other, a test sees the real thing
-            return draw(source)
-        if (key := (type(source), source.count)) not in drawn:
-            drawn[key] = draw(source).load()
+    def remembered(self):
+        if self.count not in (100, 200, 10_000):  # a command's sizes; with any other, a test sees the real thing
+            return draw(self)
+        if (key := (type(self), self.count)) not in drawn:
+            drawn[key] = draw(self).load()
         return TensorImages(drawn[key].clone())
 
     with pytest.MonkeyPatch.context() as patch:

@@ -74,10 +74,15 @@ def restyled(x: Tensor, styles: Tensor, rng: Generator) -> Tensor:
     return relit(x, colour, 0.3 * 40 ** (contrast - 1), saturation)  # from two grey levels to the full range
 
 
+def random_styles(count: int, rng: Generator) -> Tensor:
+    """They are seldom extreme."""
+    return torch.rand(2, count, _TRAITS, generator=rng).mean(0)
+
+
 def _next_styles(styles: Tensor, answers: list[Tensor], count: int, rng: Generator) -> Tensor:
-    """Each lies between two earlier ones. The first are random, and seldom extreme."""
+    """Each lies between two earlier ones. The first are random."""
     if not answers:
-        return torch.rand(2, count, _TRAITS, generator=rng).mean(0)
+        return random_styles(count, rng)
     labels = torch.stack(answers).argmax(1)
     parents = (labels.bincount()[labels] ** -2.0).multinomial(2 * count, replacement=True, generator=rng)
     one, other = styles[parents].chunk(2)

@@ -9,7 +9,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from ppoison.defenses.features import LastLinear, OwnFeatures
+from ppoison.defenses.features import EarlyLayers, OwnFeatures, WithEarlyLayers
 from ppoison.defenses.outputs import KINDS, as_logits, kind_of, unsteadiness
 from ppoison.defenses.precision import full_float32
 from ppoison.defenses.secret import Secret
@@ -33,6 +33,7 @@ class Defense(nn.Module):
         labels_only: Whether it always answers with the victim's top label and nothing else, which makes it
             the yardstick for the others.
         gives_labels: Whether every answer is one-hot, true or not.
+        sums_to_one: Whether every answer does. A defense that withholds part of the posterior may set it to False.
         watches_accounts: Whether a call takes an account as its third argument (`AccountDefense`).
         keeps_secret: Whether it draws on `secret`. An experiment derives that from its seed, and an export takes a
             fresh one from the operating system.
@@ -46,6 +47,7 @@ class Defense(nn.Module):
     stateful: bool = False
     labels_only: bool = False
     gives_labels: bool = False
+    sums_to_one: bool = True
     watches_accounts: bool = False
     keeps_secret: bool = False
     marks: bool = False
@@ -165,10 +167,12 @@ class DefendedModel(nn.Module):
             self._checked = True
         with full_float32() if x.is_cuda and not torch.compiler.is_compiling() else nullcontext():
             describer = getattr(self.defense, "describer", None)
-            if isinstance(describer, OwnFeatures) and describer.victim is self.victim:
-                with LastLinear() as seen:
+            inner = describer.inner if isinstance(describer, WithEarlyLayers) else describer
+            if isinstance(inner, OwnFeatures) and inner.victim is self.victim:
+                with EarlyLayers() as seen:
                     clean = self._posteriors(x)
-                return self.defense(x, clean, describer.of(seen, x))
+                features = inner.of(seen, x)
+                return self.defense(x, clean, features if inner is describer else seen.after(features))
             return answer(self.defense, x, self._posteriors(x), account)
 
     def _takes_float64(self) -> bool:
@@ -233,8 +237,9 @@ def _keep_first(answers: Tensor, top: Tensor) -> Tensor:
     rival = answers.scatter(1, top, -1.0).amax(1, keepdim=True)
     # ONNX has no nextafter. Its stand-in adds one or two units.
     above = rival * (1 + torch.finfo(rival.dtype).eps) if torch.compiler.is_exporting() else rival.nextafter(rival + 1)
-    lifted = answers.gather(1, top).maximum(above)
-    return answers.scatter(1, top, lifted)
+    own = answers.gather(1, top)
+    # A wider gap is no rounding, and must stay visible to the check of what a defense declares.
+    return answers.scatter(1, top, torch.where(own >= rival * (1 - 1e-4), own.maximum(above), own))
 
 
 def without_autocast(device: str) -> AbstractContextManager[object]:

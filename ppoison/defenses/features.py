@@ -11,6 +11,8 @@ from torch.overrides import TorchFunctionMode
 from ppoison.errors import UserError
 
 _SIDE = 32
+_STAGES = 3
+_CONVOLUTIONS = (F.conv2d, torch.ops.aten.conv2d.default, torch.ops.aten.convolution.default)
 
 
 class LastLinear(TorchFunctionMode):
@@ -22,6 +24,29 @@ class LastLinear(TorchFunctionMode):
         if func in (F.linear, torch.ops.aten.linear.default):
             self.input = args[0] if args else kwargs["input"]
         return func(*args, **(kwargs or {}))
+
+
+class EarlyLayers(LastLinear):
+    """Also keeps the last feature map of each of a network's first three stages. A stage is known by its maps' size."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.maps: dict[tuple[int, ...], Tensor] = {}
+        self._past_the_image = False
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if func in _CONVOLUTIONS:
+            maps = args[0] if args else kwargs["input"]
+            size = tuple(int(side) for side in maps.shape[2:])
+            if self._past_the_image and size != (1, 1) and (size in self.maps or len(self.maps) < _STAGES):
+                self.maps[size] = maps
+            self._past_the_image = True
+        return super().__torch_function__(func, types, args, kwargs)
+
+    def after(self, features: Tensor) -> Tensor:
+        """The features (B×D), followed by the signed square root of each kept channel's mean."""
+        means = [maps.float().mean((2, 3)) for maps in self.maps.values() if maps.shape[0] == features.shape[0]]
+        return torch.cat([features.float(), *(mean.sign() * mean.abs().sqrt() for mean in means)], 1)
 
 
 def show(features: Tensor) -> None:
@@ -55,3 +80,16 @@ class Pixels(nn.Module):
         if x.ndim == 4 and max(x.shape[2:]) > _SIDE:
             x = F.avg_pool2d(x, [math.ceil(side / _SIDE) for side in x.shape[2:]])
         return x.flatten(1)
+
+
+class WithEarlyLayers(nn.Module):
+    """The features of `inner`, followed by those of the early layers that it runs. They describe colour and texture."""
+
+    def __init__(self, inner: nn.Module) -> None:
+        super().__init__()
+        self.inner = inner
+
+    def forward(self, x: Tensor) -> Tensor:
+        with EarlyLayers() as seen:
+            features = self.inner(x)
+        return seen.after(features)

@@ -45,7 +45,7 @@ class PRADA(AccountDefense):
 
     @property
     def least_queries(self) -> int:
-        return FIRST + 1
+        return FIRST if self.delta is None else 1
 
     def check_threshold(self) -> None:
         if self.delta is None and not self.reference.get("threshold"):

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ppoison.defenses.features import OwnFeatures, Pixels
+from ppoison.defenses.features import OwnFeatures, Pixels, WithEarlyLayers
 from ppoison.defenses.secret import bytes_of
 from ppoison.experiment.stages import Defender
 from ppoison.models.loading import folders, hub
@@ -22,8 +22,10 @@ from ppoison.store.storage import Entry
 
 def packed(defender: Defender, classes: Sequence[str], framing: Mapping[str, Any]) -> Entry:
     """The file's `mark`. A backbone goes in whole, so that the file needs no download and cannot drift."""
-    entry: Entry = {"test": testing.VERSION, "classes": list(classes), "framing": dict(framing), "images": None}
-    if defender.describer and isinstance(network := defender.describer.network, Backbone):
+    entry: Entry = {"test": testing.version_for(defender.reference), "classes": list(classes)}
+    entry |= {"framing": dict(framing), "images": None}
+    network: Any = defender.describer and defender.describer.network
+    if isinstance(network := network.inner if isinstance(network, WithEarlyLayers) else network, Backbone):
         contents = {each.name: bytearray(each.read_bytes()) for each in folders.files_of(network.spec.place.folder)}
         entry["backbone"] = {name: torch.frombuffer(each, dtype=torch.uint8) for name, each in contents.items()}
     return entry
@@ -40,6 +42,11 @@ def with_images(mark: Entry, paths: Sequence[Path]) -> Entry:
 
 
 def describer(entry: Entry, victim: nn.Module) -> Callable[[Tensor], Tensor] | None:
+    inner = _inner_describer(entry, victim)
+    return WithEarlyLayers(inner) if inner and "whitening" in entry["reference"] else inner
+
+
+def _inner_describer(entry: Entry, victim: nn.Module) -> nn.Module | None:
     if (name := entry.get("reference", {}).get("features")) in (None, "pixels", "victim"):
         return OwnFeatures(victim) if name == "victim" else Pixels() if name else None
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:

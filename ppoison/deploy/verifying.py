@@ -74,7 +74,7 @@ def run(
         "digest": digest,
         "digest_checked": published is not None,
         "images_fixed": digest_of(digests[place] for place in places.tolist()) == entry["mark"]["images"],
-        "test_version": testing.VERSION,
+        "test_version": entry["mark"]["test"],
     }
     found |= {"meaning": meaning(found), "table": table and table.reading}
     if kept:
@@ -89,7 +89,7 @@ def run(
 def _checked(path: Path, entry: dict[str, Any], published: str | None) -> str:
     if not entry.get("mark"):
         raise UserError(f"The defense in {path} leaves no mark. Export a job with defense=watermark, and serve that.")
-    if entry["mark"]["test"] != testing.VERSION:
+    if entry["mark"]["test"] != testing.version_for(entry.get("reference")):
         raise UserError(f"{path} promises version {entry['mark']['test']} of the test. Upgrade ppoison to run it.")
     digest = marks.commitment(entry)
     if published is not None and published.strip().lower() != digest:

@@ -61,4 +61,5 @@ class Defender:
         mark = {
             f"mark_{key}": self.reference[key] for key in ("features", "window") if self.describer and self.reference
         }
+        mark |= {"mark_decides": "unfamiliar"} if self.reference and "whitening" in self.reference else {}
         return {**self.victim.facts, **surrogate, **mark, "defender_digest": digest(self._model)}

@@ -38,6 +38,7 @@ CODE: dict[str, tuple[str, ...]] = {
     "steadiness": ("experiment.victims:_gap", *_INFERENCE),
     "conventions": ("experiment.victim_check:scalings", *_INFERENCE),
     "utility": ("experiment.scorer:Scorer.defender", "experiment.scorer:Scorer.labels_changed", *_SERVING),
+    "mark_costs": ("experiment.mark_costs:*", *_INFERENCE),
     "proof": ("experiment.marking:figures", *_SERVING),
 }
 

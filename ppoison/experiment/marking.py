@@ -8,11 +8,13 @@ import torch
 from torch import Tensor, nn
 
 from ppoison import proof
-from ppoison.data import Images
-from ppoison.data.images import Chain, Subset, collect, to_float
+from ppoison.attacks.style_search import random_styles, restyled
+from ppoison.data import Images, TensorImages
+from ppoison.data.harmless import CHANGES, Changed
+from ppoison.data.images import Chain, Subset, collect, to_float, to_uint8
 from ppoison.defenses import Defense, Watermark
 from ppoison.defenses.base import one_hot
-from ppoison.defenses.features import OwnFeatures, Pixels
+from ppoison.defenses.features import OwnFeatures, Pixels, WithEarlyLayers
 from ppoison.defenses.precision import full_float32
 from ppoison.errors import RuledOut, UserError
 from ppoison.experiment import keys
@@ -23,9 +25,9 @@ from ppoison.models import predict
 from ppoison.models.network import device_of
 from ppoison.models.pretrained.backbones import Backbone, BackboneSpec
 from ppoison.models.pretrained.frozen import Frozen
-from ppoison.runtime.console import progress, say_once
+from ppoison.runtime.console import counted, say_once
 from ppoison.store.code import version
-from ppoison.store.hashing import digest
+from ppoison.store.hashing import digest, generator
 from ppoison.store.storage import Entry
 
 _BACKBONE = "timm/resnet18.a1_in1k"
@@ -33,6 +35,9 @@ _LEAST_FEATURES = 32  # fewer leave a score too little room
 _LEARNT = 1000  # images of each kind, for φ
 _BLENDED, _OTHER_SHARE = 1000, 0.3
 _TRIED, _ENOUGH = 3000, 4000  # images for a proof: of each kind, and in all
+RESTYLED = 1500  # and as many of each other kind, for a watermark that decides the labels of unfamiliar images
+_FAMILIAR, _LEAST_FAMILIAR = 2000, 200  # training images, from which that tells what is unfamiliar
+_TOO_FEW = f"that takes {_LEAST_FAMILIAR} training images, and foreign queries"
 
 
 def features(plan: Plan, victim: nn.Module, download: bool = True) -> str | BackboneSpec:
@@ -64,35 +69,60 @@ def features(plan: Plan, victim: nn.Module, download: bool = True) -> str | Back
 
 def describer(plan: Plan, fitter: Fitter, victim: Fitted) -> Fitted:
     """The network from images to those features."""
+    network: Any
     if isinstance(source := features(plan, victim.network), BackboneSpec):
         narrow = Backbone(source, narrow=True).to(fitter.training.device).eval()  # as in the probes, to share a cache
-        whole: Any = Backbone(source).eval()
-        return Fitted(whole, narrow.key, {"mark_features": source.name}, Frozen(narrow, narrow.key, fitter.cache.root))
-    network: Any = Pixels() if source == "pixels" else OwnFeatures(victim.network)
-    key = digest(source, version(type(network)), victim.key)
-    cached = OwnFeatures(victim.frozen) if source == "victim" else None
-    return Fitted(network, key, {"mark_features": source}, cached)
+        network, key, name = Backbone(source).eval(), narrow.key, source.name
+        running: nn.Module = narrow
+        cached: nn.Module | None = Frozen(narrow, key, fitter.cache.root)
+    else:
+        network = running = Pixels() if source == "pixels" else OwnFeatures(victim.network)
+        key, name = digest(source, version(type(network)), victim.key), source
+        cached = OwnFeatures(victim.frozen) if source == "victim" else None
+    if tries_unfamiliar(plan) and source != "pixels":
+        network, key = WithEarlyLayers(network), digest(key, "early layers", version(WithEarlyLayers))
+        is_slow = victim.cached is not None or source != "victim"
+        cached = Frozen(WithEarlyLayers(running), key, fitter.cache.root) if is_slow else None
+    return Fitted(network, key, {"mark_features": name}, cached)
+
+
+def tries_unfamiliar(plan: Plan) -> bool:
+    """Whether the plan's watermark may decide the labels of unfamiliar images, and has the images to tell them."""
+    enough = len(plan.data.train.labels) >= _LEAST_FAMILIAR and len(_foreign(plan)) > 0
+    return bool(plan.defense.options.get("unfamiliar")) and enough
+
+
+def foreign_sample(plan: Plan) -> Images:
+    return _foreign(plan).sample(_LEARNT, "mark")
 
 
 def reference(plan: Plan, fitter: Fitter, victim: Fitted, described: Fitted) -> dict[str, Any]:
     """The `reference` of the plan's `Watermark`. The test set has no say in it."""
     train, device = plan.data.train.images, fitter.training.device
-    images = Chain([each.sample(_LEARNT, "mark") for each in (train, _foreign(plan)) if len(each)])
+    images = Chain([source.sample(_LEARNT, "mark") for source in (train, _foreign(plan)) if len(source)])
+
+    def described_rows(images: Images) -> Tensor:
+        batches = counted(images.batches(device), "fitting the watermark", len(images))
+        return torch.cat([described.frozen(to_float(pixels)).float().cpu() for pixels in batches])
 
     @torch.no_grad()
     @full_float32()
     def build(workdir: Path) -> Entry:
         mark: Any = plan.defense.build()
-        rows = []
-        with progress("fitting the watermark", len(images), "image") as bar:
-            for pixels in images.batches(device):
-                rows.append(described.frozen(to_float(pixels)).float().cpu())
-                bar.update(len(pixels))
-        hard = blended(fitter, victim, train) if len(train) else torch.empty(0, len(plan.data.classes))
-        mark.learn(torch.cat(rows), hard)
+        rows = described_rows(images)
+        if isinstance(described.network, WithEarlyLayers):  # φ is made of the columns before those
+            inner = described.network.inner
+            rows = rows[:, : inner(torch.zeros(2, *images.shape, device=device_of(inner))).shape[1]]
+        mark.learn(rows, blended(fitter, victim, train) if len(train) else torch.empty(0, len(plan.data.classes)))
+        if tries_unfamiliar(plan):
+            own, foreign = train.sample(_FAMILIAR, "mark"), foreign_sample(plan)
+            honest = [described_rows(changed) for changed in (own, *(Changed(own, name) for name in CHANGES))]
+            rows = described_rows(Chain([foreign, in_random_styles(foreign, "fit")]))
+            mark.learn_unfamiliar(honest, rows, fitter.posteriors(victim, foreign))
         return {"reference": mark.reference | {"features": described.facts["mark_features"]}}
 
     options = {key: plan.defense.options.get(key) for key in ("dimensions", "window")}
+    options |= {"unfamiliar": plan.defense.options["unfamiliar"]} if tries_unfamiliar(plan) else {}
     settings = {
         "mark": options,
         "networks": [victim.key, described.key],
@@ -101,7 +131,18 @@ def reference(plan: Plan, fitter: Fitter, victim: Fitted, described: Fitted) -> 
     found: dict[str, Any] = fitter.cache.fetch("calibration", settings | keys.code("watermark"), build)["reference"]
     if not len(train) and options["window"] is None:
         say_once(f"With no training images to set it from, the watermark has defense.window={found['window']:g}.")
+    if plan.defense.options.get("unfamiliar") and "whitening" not in found:
+        reason = "more of the queries are near ties" if tries_unfamiliar(plan) else _TOO_FEW
+        say_once(f"The watermark decides the labels of near ties, and not those of unfamiliar images: {reason}.")
     return found
+
+
+def in_random_styles(images: Images, purpose: str) -> Images:
+    """Foreign images as a thief might restyle them."""
+    rng = generator("watermark", purpose)
+    # One at a time, so that the draws do not depend on the size of a batch.
+    pixels = (x[None] for batch in images.batches() for x in to_float(batch))
+    return TensorImages(collect((to_uint8(restyled(x, random_styles(1, rng), rng)) for x in pixels), len(images)))
 
 
 def blended(fitter: Fitter, victim: Fitted, train: Images) -> Tensor:
@@ -121,8 +162,11 @@ def _foreign(plan: Plan) -> Images:
     return plan.pool if plan.foreign is None else plan.foreign
 
 
-def exhibits(plan: Plan, asked: Images) -> Images:
-    """Test images, foreign ones, and training images if those are few. An owner may not know the thief's queries."""
+def exhibits(plan: Plan, asked: Images, mark: Defense | None = None) -> Images:
+    """Test images, foreign ones, and training images if those are few. An owner may not know the thief's queries.
+
+    For a `mark` that decides the labels of unfamiliar images, some of the foreign ones are restyled.
+    """
 
     def unasked(images: Images, count: int) -> Images:
         fresh = torch.ones(len(images), dtype=torch.bool)
@@ -131,7 +175,12 @@ def exhibits(plan: Plan, asked: Images) -> Images:
         order = images.sample(len(images), 0, "seeds").indices  # as thieves draw them, whose features are cached
         return images.subset(order[fresh[order]][: max(0, count)])
 
-    parts = [unasked(each, _TRIED) for each in (plan.data.test.images, _foreign(plan))]
+    restyles = getattr(mark, "marks_unfamiliar", False)
+    parts = [unasked(images, RESTYLED if restyles else _TRIED) for images in (plan.data.test.images, _foreign(plan))]
+    if restyles:
+        return Chain(
+            [part for part in (*parts, in_random_styles(_foreign(plan).sample(RESTYLED), "test")) if len(part)]
+        )
     parts.append(unasked(plan.data.train.images, _ENOUGH - sum(map(len, parts))))
     return Chain([each for each in parts if len(each)])
 
@@ -155,7 +204,7 @@ def figures(plan: Plan, fitter: Fitter, defender: Defender, copy: Fitted, asked:
 
     on_log = tried(logged(asked))
     # DAWN marks single queries, so no other image shows anything.
-    main = tried(exhibits(plan, asked)) if isinstance(mark, Watermark) else on_log
+    main = tried(exhibits(plan, asked, mark)) if isinstance(mark, Watermark) else on_log
     return {
         "proof_score": main["probabilities"]["score"],
         "proof_p_value": main["probabilities"]["p_value"],

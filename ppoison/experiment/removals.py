@@ -70,7 +70,9 @@ class Removals:
         plan, mark = self.stages.plan, self.defender.new_defense(cached=True)
         watermark = isinstance(mark, Watermark)
         images = (
-            marking.exhibits(plan, self.transfer.images) if watermark else marking.logged(asked or self.transfer.images)
+            marking.exhibits(plan, self.transfer.images, mark)
+            if watermark
+            else marking.logged(asked or self.transfer.images)
         )
         answers = predict(copy, images)
         found = marking.outcome(mark, self._seen(images), marking.as_labels(answers) if labels else answers)

@@ -9,7 +9,7 @@ from torch import Tensor
 from ppoison.data import Images, Split
 from ppoison.data.harmless import CHANGES, Changed
 from ppoison.data.kept import Kept, worth_keeping
-from ppoison.experiment import honest_users, victim_check
+from ppoison.experiment import honest_users, mark_costs, victim_check
 from ppoison.experiment.cached_training import Fitted, Fitter
 from ppoison.experiment.defender import Defender
 from ppoison.experiment.plan import Plan, without_networks
@@ -83,6 +83,9 @@ class Scorer:
             - figures[f"honest_acc_{name}"]
             for name, each in self.sets.items()
         }
+        if costs := mark_costs.summary(self.fitter, defender, self.sets):  # an export will draw another key
+            losses = {name: max(loss, costs["most"][name]) for name, loss in losses.items()}
+            figures = figures | _unfamiliar_shares(costs["unfamiliar"])
         worst = max(losses, key=losses.__getitem__)
         by_set = {f"honest_loss_{name}": loss for name, loss in losses.items()}
         return figures | by_set | {"honest_loss": losses[worst], "honest_worst_set": worst}
@@ -133,3 +136,14 @@ class Scorer:
 
         changed = {name: Split(made(name), some.labels) for name in CHANGES}
         return {"test": test, **changed, **({"second": honest.second} if honest.second else {})}
+
+
+def _unfamiliar_shares(shares: dict[str, float]) -> dict[str, float]:
+    if not (most := max(shares.values())):
+        return {}
+    worst = max(shares, key=shares.__getitem__)
+    say_once(
+        f"The watermark finds up to {most:.1%} of honest images unfamiliar (in the set {worst}), and gives most of "
+        "those a confident wrong answer. defense.unfamiliar=0 turns that off."
+    )
+    return {"honest_unfamiliar": most} | {f"honest_unfamiliar_{name}": share for name, share in shares.items()}

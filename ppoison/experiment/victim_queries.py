@@ -73,10 +73,12 @@ class Tally:
             copy = [plan.attacker.identity, plan.round_epochs, plan.method, plan.targets] if attack.trains else None
             if self._is_new(settings, plan.defense.identity, plan.surrogate.identity, plan.surrogate_init, copy):
                 self.unknown += most_images(attack)
-                self.unknown += len(marking.exhibits(plan, plan.data.test.images)) if proves else 0
+                self.unknown += len(marking.exhibits(plan, plan.data.test.images)) + marking.RESTYLED if proves else 0
         elif self._is_new(settings):
             asked = self._rehearsed(plan, attack).images
-            if proves:
+            if proves and marking.tries_unfamiliar(plan):  # which images it takes depends on the answers
+                self.unknown += len(marking.exhibits(plan, asked)) + marking.RESTYLED
+            elif proves:
                 self._show(marking.exhibits(plan, asked))
 
     @staticmethod
@@ -90,6 +92,8 @@ class Tally:
         sources = [plan.data.train.fingerprint, foreign.fingerprint, plan.distil_size, plan.victim_seed]
         if plan.defense.needs("describer") and len(train) and self._is_new("mark", train.fingerprint):
             marking.blended(fitter, victim, train)
+        if plan.defense.needs("describer") and marking.tries_unfamiliar(plan):
+            self._show(marking.foreign_sample(plan))
         if plan.trains_surrogate and self._is_new(plan.surrogate_init, sources):
             INITS[plan.surrogate_init](plan, fitter, victim)
         if plan.watches_accounts and self._is_new(plan.defense.identity, sources):

@@ -16,9 +16,9 @@ class Untestable(UserError):
     """No p-value would mean anything for this suspect, or for these images."""
 
 
-def class_order(clean: Tensor, answers: Tensor) -> Tensor:
-    """For each of the victim's classes, the suspect's column. Both give probabilities (N×K) for the same images."""
-    (count, classes), labels, own = clean.shape, clean.argmax(1), answers.argmax(1)
+def require_comparable(clean: Tensor, answers: Tensor) -> None:
+    """Raise unless the suspect has as many classes as the victim, and uses more than one."""
+    classes, own = clean.shape[1], answers.argmax(1)
     if answers.shape[1] != classes:
         raise Untestable(
             f"The suspect has {answers.shape[1]} classes, and the victim {classes}. If it has others besides, give a "
@@ -29,6 +29,12 @@ def class_order(clean: Tensor, answers: Tensor) -> Tensor:
             "The suspect gives every image the same class, so it shows nothing. Check that it gets its input as it "
             "expects (--mean, --std), and give images of all your classes."
         )
+
+
+def class_order(clean: Tensor, answers: Tensor) -> Tensor:
+    """For each of the victim's classes, the suspect's column. Both give probabilities (N×K) for the same images."""
+    (count, classes), labels, own = clean.shape, clean.argmax(1), answers.argmax(1)
+    require_comparable(clean, answers)
     same, order = torch.arange(classes), _paired(clean, answers)
     gained, lost = (int(((a[labels] == own) & (b[labels] != own)).sum()) for a, b in ((order, same), (same, order)))
     order = order if gained - lost > _SURE * math.sqrt(gained + lost) else same

@@ -34,6 +34,17 @@ def log_p_of_best_blend(directions: Sequence[Tensor], pattern: Tensor) -> float:
     return math.log1p(-width / math.pi * float((-((best / cosines) ** 2) / 2).exp().mean()))
 
 
+def log_p_of_both(tests: Sequence[tuple[Sequence[Tensor], Tensor]]) -> float:
+    """The same for two independent patterns, each with its own directions. One with no direction is left out.
+
+    Each gives a score that is standard normal, and the best blend of the two scores is tested.
+    """
+    log_ps = [log_p_of_best_blend(directions, pattern) for directions, pattern in tests if directions]
+    if len(log_ps) < 2:
+        return sum(log_ps)
+    return log_p_of_best_blend(list(torch.eye(2)), torch.tensor([score_of(p) for p in log_ps], dtype=torch.float64))
+
+
 def log_p_of_hits(hits: int, trials: int, chance: float) -> float:
     """The binomial distribution's upper tail."""
     if not hits or chance >= 1:

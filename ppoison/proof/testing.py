@@ -1,8 +1,10 @@
 """The test of each mark. All that is computed from the suspect is fixed before the secret is looked at."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 import torch.nn.functional as F
@@ -14,12 +16,14 @@ from ppoison.defenses.precision import full_float32
 from ppoison.defenses.secret import image_digests
 from ppoison.errors import UserError
 from ppoison.proof import significance
-from ppoison.proof.matching import Untestable, class_order
+from ppoison.proof.matching import Untestable, class_order, require_comparable
 from ppoison.runtime.console import progress
 
-VERSION = 1  # An exported file's digest promises this test. Whatever changes a p-value needs a new number beside it.
+# An exported file's digest promises a version of the test. Whatever changes a p-value needs a new one beside these.
+VERSION = 1
+UNFAMILIAR_VERSION = 2  # for a watermark that decides the labels of unfamiliar images
 
-_LEAST_IMAGES = 200
+_LEAST_IMAGES, _LEAST_UNFAMILIAR = 200, 50
 _RIDGE = 0.1
 _TEMPERATURES = (0.35, 0.5, 0.7, 1, 1.5, 2, 3, 4, 8)
 _SOFTEN = 1.5
@@ -30,11 +34,13 @@ _TELLING, _PICKED = math.log(0.01), math.log(1e-6)
 
 @dataclass(frozen=True)
 class Observed:
-    """What the owner knows of N images: their digests, the victim's posteriors, and for a watermark their φ."""
+    """What the owner knows of N images: digests, the victim's posteriors, and a watermark's φ and ψ."""
 
     digests: list[bytes]
     clean: Tensor
     phi: Tensor | None = None
+    psi: Tensor | None = None
+    unfamiliar: Tensor | None = None
 
 
 @dataclass(frozen=True)
@@ -62,15 +68,22 @@ class Proof:
 @full_float32()
 def observe(mark: Defense, victim: Callable[[Tensor], Tensor], images: Images, device: torch.device = CPU) -> Observed:
     """`victim` gives logits."""
-    digests, clean, phi = list[bytes](), [], []
+    digests, clean, described = list[bytes](), [], []
     with progress("the victim", len(images), "image") as bar:
         for x in map(to_float, images.batches(device)):
             digests += image_digests(x)
             clean.append(victim(x).float().softmax(1).cpu())
             if isinstance(mark, Watermark):
-                phi.append(mark.phi(mark.describer(x)).cpu())
+                features = mark.describer(x)
+                parts = (mark.phi, mark.psi, mark.is_unfamiliar) if mark.marks_unfamiliar else (mark.phi,)
+                described.append([part(features).cpu() for part in parts])
             bar.update(len(x))
-    return Observed(digests, torch.cat(clean), torch.cat(phi) if phi else None)
+    return Observed(digests, torch.cat(clean), *map(torch.cat, zip(*described, strict=True)))
+
+
+def version_for(reference: Mapping[str, Any] | None) -> int:
+    """The version of the test for a mark that was fitted so."""
+    return UNFAMILIAR_VERSION if reference and "whitening" in reference else VERSION
 
 
 def require_images(count: int, classes: int) -> None:
@@ -91,6 +104,8 @@ def against(seen: Observed, answers: Tensor) -> Callable[[Defense], Proof]:
     clean, answers = seen.clean[kept].double(), answers[kept].double().cpu()
     if not answers.isfinite().all():
         raise Untestable("The suspect gives NaN. Check that it gets its input as it expects (--mean, --std).")
+    if seen.phi is not None and seen.psi is not None and seen.unfamiliar is not None:
+        return _against_both(clean, answers, seen.phi[kept].double(), seen.psi[kept].double(), seen.unfamiliar[kept])
     order = class_order(clean, answers)
     answers = answers[:, order]
     labels_only = bool(((answers > 0).sum(1) == 1).all())
@@ -116,6 +131,41 @@ def against(seen: Observed, answers: Tensor) -> Callable[[Defense], Proof]:
         return Proof(
             max(score, 0.0) if isinstance(mark, DAWN) else score, p_value, len(kept), shows, agreement, order.tolist()
         )
+
+    return proof
+
+
+def _against_both(
+    clean: Tensor, answers: Tensor, phi: Tensor, psi: Tensor, unfamiliar: Tensor
+) -> Callable[[Any], Proof]:
+    """Version 2, which also looks for V in the suspect's answers to unfamiliar images.
+
+    A copy that learnt mostly such labels agrees little with the victim, so its classes may be matched wrongly or not
+    at all. The order in which they come is therefore always tried, and a second order doubles the p-value.
+    """
+    require_comparable(clean, answers)
+    orders = [torch.arange(clean.shape[1])]
+    with suppress(Untestable):
+        if (~unfamiliar).sum() >= _LEAST_UNFAMILIAR:
+            matched = class_order(clean[~unfamiliar], answers[~unfamiliar])
+            orders += [] if matched.equal(orders[0]) else [matched]
+    labels_only = bool(((answers > 0).sum(1) == 1).all())
+
+    def estimates(ordered: Tensor) -> list[list[Tensor]]:
+        of_w = _directions(phi, clean, ordered, labels_only)
+        if unfamiliar.sum() < _LEAST_UNFAMILIAR:
+            return [of_w, []]
+        return [of_w, _directions(psi[unfamiliar], clean[unfamiliar], ordered[unfamiliar], labels_only)]
+
+    found = [estimates(answers[:, order]) for order in orders]
+
+    def proof(mark: Watermark) -> Proof:
+        patterns = mark.pattern.cpu(), mark.label_pattern.cpu()
+        log_ps = [significance.log_p_of_both(list(zip(pair, patterns, strict=True))) for pair in found]
+        order, log_p = orders[log_ps.index(min(log_ps))], min(0.0, min(log_ps) + math.log(len(orders)))
+        agreement = float((answers[:, order].argmax(1) == clean.argmax(1)).double().mean())
+        score, shows = significance.score_of(log_p) if log_p else 0.0, "labels" if labels_only else "probabilities"
+        return Proof(score, max(_LEAST_P, math.exp(log_p)), len(clean), shows, agreement, order.tolist())
 
     return proof
 

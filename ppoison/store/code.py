@@ -33,7 +33,7 @@ _COMPUTE_NOTHING = (
     *("ppoison.store.recent", "ppoison.store.user_code", "ppoison.experiment.keys", "ppoison.part"),
 )
 # A job uses one of these choices, or none, and its keys then cover that one by itself.
-_OPTIONAL = ("ARCHITECTURES", "METHODS", "Stages._train_round")
+_OPTIONAL = ("ARCHITECTURES", "METHODS", "Stages._train_round", "Fitter.posteriors")
 _NOTES = ("annotation", "returns", "type_comment", "type_params", "ctx", "kind")
 
 Name = tuple[str, str]  # a module, and a name in it; "" for the module itself, and "*" for all that it defines
@@ -144,10 +144,14 @@ def _resolved(name: Name) -> Name | None:
     return (whole, "") if (whole := ".".join(imports[name[1]])) in _SOURCES else _resolved(imports[name[1]])
 
 
-@cache
 def _scope(module: str) -> tuple[dict[str, list[ast.stmt]], dict[str, Name]]:
     """The statements that make each of a module's names, and where its imported ones come from."""
-    tree, imports = ast.parse(_SOURCES[module]), dict[str, Name]()
+    return _parsed(_SOURCES[module])
+
+
+@cache
+def _parsed(source: bytes) -> tuple[dict[str, list[ast.stmt]], dict[str, Name]]:
+    tree, imports = ast.parse(source), dict[str, Name]()
     definitions: dict[str, list[ast.stmt]] = defaultdict(list)
     definitions["*"] = [statement for statement in tree.body if not _is_remark(statement)]
     for statement in tree.body:

@@ -31,7 +31,7 @@ COMMANDS = {
     "thieves": "thief=naive,labels,average,unmix,sieve",
     "simulating": "thief=active,datafree,seeds,denoise ++recovery.samples=40 ++recovery.steps=2 ++recovery.width=4",
     "jacobian": "attack=jbda,jbself,jbtop3 defense=reverse_sigmoid recovery=bayes recovery.samples=40",
-    "accounts": "defense=dadd,tripwire until=price",
+    "accounts": "defense=tripwire until=price",  # its first job, with dadd, is refused below
     "prada": "defense=prada defense.delta=0.9 until=price",
 }
 SLOW = ("defenses", "simulating", "jacobian")
@@ -53,7 +53,7 @@ def test_a_released_command_trains_nothing_and_gives_its_figures(project, name):
     outcome = project.run(f"-m {COMMANDS[name]} {COMMON}", small=False)
     jobs = outcome.read("job.json")
     assert [(job["name"], stage) for job in jobs for stage, event in job["stages"].items() if event["built"]] == []
-    for number, new in enumerate(outcome.results or outcome.read("price.json")):
+    for number, new in enumerate(outcome.results or outcome.read("price.json"), name == "accounts"):
         (path,) = (each for each in Path(name, str(number)).glob("*.json") if each.name != "job.json")
         old = json.loads(path.read_text())
         # An option that is new and at its default must not set a new result apart from an old one.
@@ -62,6 +62,12 @@ def test_a_released_command_trains_nothing_and_gives_its_figures(project, name):
             expected = pytest.approx(value, abs=1e-4) if isinstance(value, float) else value
             assert key in ("format_version", "victim_warning") or new[key] == expected, (path, key)
     assert number + 1 == len(list(Path(name).iterdir()))
+
+
+def test_a_released_threshold_that_was_never_measured_is_neither_repeated_nor_exported(project):
+    assert "honest.queries" in project.run(f"defense=dadd until=price {COMMON}", small=False, ok=False).err
+    assert "honest.queries" in call(export.main, ["accounts/0", "--out", "api.pt"]).err
+    assert not Path("api.pt").exists()
 
 
 def test_released_results_give_their_report():

@@ -28,7 +28,7 @@ SMALL = "dataset.train_limit=60 dataset.test_limit=20 dataset.seed_size=10 attac
 SMALL += " victim.arch=small_cnn +victim.arch_args.width=4 logger=csv data.download=false"
 # The most that a key of this name may be, in any group.
 CAPS = {"epochs": 1, "round_epochs": 1, "epoch_steps": 2, "steps": 2, "rounds": 2, "samples": 60, "count": 100}
-HONEST = {"size": 8, "accounts": 2, "queries": 40}
+HONEST = {"size": 8, "accounts": 2, "queries": 100}
 
 
 def options(group):

@@ -26,7 +26,6 @@ def changed(monkeypatch):
 
     def forget():
         code.source_digest.cache_clear()
-        code._scope.cache_clear()
 
     def edit(*edits):
         for module, old, new in edits:

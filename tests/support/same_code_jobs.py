@@ -12,7 +12,7 @@ from tiny_backbones import timm_folder, transformers_folder
 from ppoison import run
 from ppoison.attacks import Attack
 from ppoison.data import MNISTSample
-from ppoison.defenses import Defense
+from ppoison.defenses import Defense, Watermark
 from ppoison.models import Learner, NetworkSpec
 from ppoison.recovery import Recovery
 from ppoison.store import code
@@ -111,9 +111,14 @@ def main(jobs):
     code._SAME, Cache.fetch = Versions(code._SAME, used), noting
     for number, job in enumerate(jobs):
         words = {word.partition("=")[0]: word for word in f"{COMMON} {job} hydra.run.dir=jobs/{number}".split()}
-        sys.argv[1:] = words.values()
+        marks = job.startswith("defense=watermark")
+        as_released = ["defense.unfamiliar=0"] if marks and hasattr(Watermark, "learn_unfamiliar") else []
+        sys.argv[1:] = [*words.values(), *as_released]
         run.cli.main(run.task)
-        outputs.update(leaves("result", json.loads(Path(f"jobs/{number}/result.json").read_text())))
+        result = json.loads(Path(f"jobs/{number}/result.json").read_text())
+        # A watermark's loss is now that of its costliest key. No cached stage holds it.
+        unchanged = {key: result[key] for key in result if not (marks and key.startswith(("honest_loss", "honest_w")))}
+        outputs.update(leaves("result", unchanged))
         names = {name for name, *_ in used}
         for part in (found for base in (Defense, Attack, Recovery, Learner) for found in subclasses(base)):
             for base in part.__mro__ if part.__name__ in names else ():

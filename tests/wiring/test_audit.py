@@ -66,7 +66,7 @@ def test_an_onnx_model_goes_from_audit_to_export_and_a_second_audit_trains_nothi
 def test_probes_share_a_job_and_get_what_their_own_jobs_would(project):
     timm_folder(project.folder / "resnet")
     clip_folder(project.folder / "clip")
-    shared = "victim.epochs=1 honest.accounts=1 honest.queries=64 attacker.backbones=[resnet] dataset.train_limit=700"
+    shared = "victim.epochs=1 honest.accounts=1 honest.queries=128 attacker.backbones=[resnet] dataset.train_limit=700"
     line = (
         "audit.defenses=[topk,dadd,prada] defense.k=1 audit.thieves=[probe_labels] audit.budgets=[] audit.accounts=[]"
     )

@@ -6,7 +6,7 @@ from omegaconf import OmegaConf
 from ppoison.wiring.config import composing
 
 LINES = [
-    ("config", "defense=topk defense.k=2 +subversion=adam thief=plenty +extra={a:1} ~honest.path"),
+    ("config", "defense=topk defense.k=2 +subversion=adam thief=plenty +extra={a:1} ~honest.size"),
     ("config", "defense=topk +subversion=adam thief=plenty seed=3"),
     ("audit", "launcher=local queries@outliers=npz"),
 ]

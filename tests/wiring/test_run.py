@@ -203,7 +203,7 @@ def test_help_and_reports_do_not_wait_for_torch():
         done = subprocess.run(
             [sys.executable, "-X", "importtime", "-m", module, "--help"], capture_output=True, text=True
         )
-        assert module in done.stdout
+        assert module.removeprefix("ppoison.") in done.stdout
         assert not {"torch", "wandb"} & set(done.stderr.split())
 
 

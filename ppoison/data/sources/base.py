@@ -98,7 +98,7 @@ class ImageSource(LightningDataModule):
         classes: The classes' names in the order of the victim's outputs, or a text file with one on each line.
         val_share: The share of the training images that is held out for validation. None uses the data's own
             validation split, if it has one, and 0 uses none.
-        batch_size: Of its loaders, under a plain Trainer.
+        batch_size: Of its loaders, under a plain Trainer. With None, a module of ppoison's trains by its recipe's.
     """
 
     size: int | Sequence[int] | None = None
@@ -211,7 +211,7 @@ class ImageSource(LightningDataModule):
 
     def train_dataloader(self) -> Any:
         train = self.dataset.train
-        data = TrainingData(train.training_images, train.labels, batch_size=self.batch_size or _BATCH_SIZE)
+        data = TrainingData(train.training_images, train.labels, batch_size=self.batch_size)
         data.trainer = self.trainer
         return data.train_dataloader()
 

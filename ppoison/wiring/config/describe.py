@@ -24,6 +24,7 @@ _ADDED = {
     **dict.fromkeys(("dataset.alpha", "dataset.label_column", "dataset.group", "queries.alpha", "outliers.alpha")),
     **{"victim.bgr": False, "victim.scores": None, "victim.background": None},
     "attack.accounts": 1,
+    "defense.unfamiliar": 0,
     "attacker.centre": True,
     **{f"{role}.module": None for role in ("victim", "surrogate", "attacker")},
 }

@@ -46,6 +46,7 @@ __all__ = [
 T = TypeVar("T")
 
 DEFENSE_HINTS = ("strengths", "training", "audited")
+_WATERMARK = "ppoison.defenses.Watermark"  # with unfamiliar=0 it has the cache keys of release 0.2
 OBJECTIVES = (
     *("attacker_acc", "fidelity", "victim_acc", "defender_acc", "honest_loss", "honest_alarms", "defender_ece"),
     *("l1_test", "l1_queries", "l1_targets", "entropy_test", "entropy_queries", "queries_used", "dp_epsilon"),
@@ -126,7 +127,8 @@ def defense_parts(cfg: Config) -> tuple[Part[Defense], Part[Learner]]:
         )
     with section("defense", node):
         eps = number("eps", node.get("eps"))
-        defense = _with_eps(part(node, (*DEFENSE_HINTS, "eps")), eps)
+        off = ("unfamiliar",) if node.get("_target_") == _WATERMARK and node.get("unfamiliar") == 0 else ()
+        defense = _with_eps(part(node, (*DEFENSE_HINTS, "eps", *off)), eps)
         if without_networks(kinds.checked("defense", defense, surrogate=nn.Identity())).eps == 0:
             return Part(NoDefense), Part(Victim)
         if not node.get("training"):

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ppoison.data.images import to_float
-from ppoison.defenses import AccountDefense, DefendedModel, Defense, NoDefense, Secret
+from ppoison.defenses import AccountDefense, DefendedModel, Defense, NoDefense, Secret, Watermark
 from ppoison.deploy import bundle, checking, graphs, marks
 from ppoison.deploy.description import Description
 from ppoison.errors import UserError, last_line, some
@@ -20,6 +20,7 @@ from ppoison.reporting.verdict_words import name, objection
 from ppoison.runtime.console import say
 from ppoison.store.hashing import digest
 from ppoison.store.storage import Entry
+from ppoison.wiring.jobs import export_watermark
 from ppoison.wiring.jobs.reopen import Finished, reopened
 
 SUFFIXES = (".pt2", ".onnx", ".pt")
@@ -41,9 +42,22 @@ def load(folder: Path) -> DefendedModel:
 
 
 def run(
-    folder: Path, out: Path, *, copy: bool, secret_from: Path | None = None, images: Sequence[Path] = ()
+    folder: Path,
+    out: Path,
+    *,
+    copy: bool,
+    secret_from: Path | None = None,
+    images: Sequence[Path] = (),
+    new_images: Path | None = None,
 ) -> dict[str, float]:
-    """It gives the figures that the file reached. `images` are those that a mark will be tested on."""
+    """It gives the figures that the file reached. A mark will be tested on `images`, and on `new_images`, if given.
+
+    The job's own choice of images is written to the latter.
+    """
+    if new_images := new_images and new_images.expanduser().absolute():
+        if new_images.suffix != ".npz" or new_images.exists() or out.suffix != ".pt" or not folder.is_dir():
+            raise UserError("--new-images needs a job's folder, --out FILE.pt, and the name of a new .npz file.")
+        images = [*images, new_images]
     out, images = out.expanduser().absolute(), [each.expanduser().absolute() for each in images]
     secret_from = secret_from and secret_from.expanduser().absolute()
     shared = bundle.secret_of(secret_from) if secret_from else None
@@ -75,6 +89,12 @@ def run(
         expected = {key: job.result[key] for key in (["attacker_acc"] if copy else ["defender_acc", "l1_test"])}
         description = _description(job, copy=copy)
         secret = _secret(None if copy else model.defense, out, shared)
+        if isinstance(model.defense, Watermark):
+            secret, cost = export_watermark.affordable_secret(job, shared)
+            if new_images:
+                export_watermark.write_images(job, model.defense, new_images)
+        elif new_images:
+            raise UserError("--new-images is for defense=watermark. Drop it.")
         mark = _mark(job, model.defense, out, secret_from, images)
         # If the secret shapes honest answers, the job's figures can only be checked under the job's own.
         rekeyed = secret is not None and not isinstance(model.defense, AccountDefense)
@@ -104,7 +124,9 @@ def run(
     if copy and not exact:
         matches = f"The job's copy scored {expected['attacker_acc']:.4f}, and in float32 it has"
     print(f"Wrote {out}: {_content(job, copy=copy)}. {matches}: {shown}.")
-    if rekeyed and (loss := job.result["victim_acc"] - figures["defender_acc"]) > _POINT:
+    if isinstance(model.defense, Watermark):
+        print(cost)
+    elif rekeyed and (loss := job.result["victim_acc"] - figures["defender_acc"]) > _POINT:
         own = job.result["victim_acc"] - job.result["defender_acc"]
         say(
             f"With this secret, honest users lose {100 * loss:.1f} points on the test set, and with the job's "

@@ -1,0 +1,87 @@
+"""A user's defense is held to what it declares, and a `_target_` of the wrong kind gets a message."""
+
+import bars
+import pytest
+import torch
+
+from ppoison.defenses import DADD, Defense
+from ppoison.errors import UserError
+from ppoison.recovery.simulation import plausible_posteriors
+from ppoison.wiring.config.own_defense import try_out
+
+
+def defense(answer, **facts):
+    return type("Mine", (Defense,), {"perturb": lambda self, x, y: answer(self, y), **facts})
+
+
+class Shifting(Defense):
+    keeps_top = True
+
+    def perturb(self, x, y):
+        return y.roll(1, 1)
+
+
+def counting(self, y):
+    self.calls = getattr(self, "calls", 0) + float(y[0, 0])
+    return (y * self.calls).softmax(1)
+
+
+X, Y = torch.rand(16, 1, 4, 4), plausible_posteriors(16, 5, 0)
+
+
+@pytest.mark.parametrize(
+    ("kind", "cause"),
+    [
+        (Shifting, "keeps_top"),
+        (defense(lambda self, y: y + 0.6), "sum"),
+        (defense(lambda self, y: y[:, :2]), "Mine"),
+        (defense(lambda self, y: y * torch.nan), "Mine"),
+        (defense(lambda self, y: y.roll(1, 1), norm="l1"), "eps"),
+        (defense(lambda self, y: y, gives_labels=True), "gives_labels"),
+        (defense(lambda self, y: torch.rand_like(y).softmax(1)), "deterministic"),
+        (defense(lambda self, y: (y + y.mean(0)) / 2), "batch"),
+        (defense(counting, deterministic=False), "stateful"),
+    ],
+)
+def test_a_broken_promise_is_named(kind, cause):
+    with pytest.raises(UserError, match=cause):
+        try_out(lambda: kind(0.1), X, Y)
+
+
+def test_true_promises_pass():
+    for kind in (
+        defense(lambda self, y: (y.log() / 2).softmax(1), keeps_top=True),
+        defense(lambda self, y: torch.rand_like(y).softmax(1), deterministic=False),
+        defense(counting, deterministic=False, stateful=True),
+    ):
+        assert try_out(lambda kind=kind: kind(0.1), X, Y) is None
+
+
+def test_a_job_checks_a_users_defense_before_any_training(project):
+    line = "defense=argmax defense._target_=test_own_parts.Shifting defense.eps=0.5"
+    assert "keeps_top" in project.refused(line)
+
+
+@pytest.mark.parametrize("group", ["dataset", "queries", "defense", "attack", "recovery", "logger"])
+def test_a_target_of_the_wrong_kind_is_refused(project, group):
+    message = project.refused(f"{group}._target_=torch.nn.Identity")
+    assert group in message and "Identity" in message
+
+
+def test_a_threshold_that_no_honest_account_measured_is_refused(project):
+    assert "honest.queries" in project.refused("defense=dadd honest.queries=50")
+    victim = torch.nn.Sequential(torch.nn.Flatten(), torch.nn.Linear(16, 5))
+    dadd = DADD(victim)
+    dadd.learn([(X, Y)])
+    with pytest.raises(UserError, match=r"honest\.queries"), torch.no_grad():
+        dadd.calibrate([dadd.evidence(X, Y)], Y.argmax(1), queries=50)
+
+
+def test_a_background_class_is_named_as_such(project):
+
+    bars.lay_out(project.folder)
+    names = ",".join(["background", *map(str, range(int(bars.LABELS.max()) + 1))])
+    weights = {name: torch.cat([value[:1] * 0, value]) for name, value in torch.load("net.pt").items()}
+    torch.save(weights, "net.pt")
+    message = project.refused(f"{bars.NPZ} {bars.SERVED} defense=tripwire dataset.classes=[{names}]")
+    assert "victim.background=first" in message
