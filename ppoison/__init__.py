@@ -9,7 +9,7 @@ if TYPE_CHECKING:
     from ppoison.defenses import DefendedModel
     from ppoison.export import load_defended
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = ["DefendedModel", "load_defended"]
 _HOMES = {"DefendedModel": "ppoison.defenses", "load_defended": "ppoison.export"}
 

@@ -50,7 +50,7 @@ def workspace(entity: str, project: str, name: str = "ppoison trade-offs") -> An
         entity=entity,
         project=project,
         name=name,
-        sections=[spaces.Section(name=title, panels=each, is_open=True) for title, each in sections.items()],
+        sections=[spaces.Section(name=title, panels=value, is_open=True) for title, value in sections.items()],
     )
 
 
@@ -67,7 +67,7 @@ def main() -> None:
             for section in built.sections:
                 print(
                     f"{section.name}:",
-                    *(getattr(each, "title", "samples") for each in section.panels),
+                    *(getattr(panel, "title", "samples") for panel in section.panels),
                     sep="\n  ",
                 )
             return

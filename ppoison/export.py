@@ -39,7 +39,7 @@ def main() -> None:
     parser.add_argument("--out", type=Path, required=True, metavar="FILE", help=formats)
     parser.add_argument("--copy", action="store_true", help="write the thief's copy instead")
     parser.add_argument("--secret-from", type=Path, metavar="FILE.pt", help="share that export's secret")
-    images = "for a mark: a folder or an .npz file on which suspects will be tested; repeat it for more"
+    images = "for a watermark: a folder or an .npz file on which suspects will be tested; repeat it for more"
     parser.add_argument("--images", type=Path, action="append", default=[], metavar="PATH", help=images)
     new = "for a watermark: write such images here, from the job's test images and queries"
     parser.add_argument("--new-images", type=Path, metavar="FILE.npz", help=new)

@@ -13,7 +13,7 @@ def task(composed: DictConfig) -> None:
 
     cfg, overrides = config.resolve(composed), HydraConfig.get().overrides.task
     # A run fetches backbones only for a thief who uses them. Here, naming them is enough.
-    given = any(each.lstrip("+").startswith("attacker.backbones=") for each in overrides)
+    given = any(override.lstrip("+").startswith("attacker.backbones=") for override in overrides)
     names = cfg.get("audit", {}).get("backbones") or (cfg["attacker"]["backbones"] if given else [])
     for name in map(str, names if isinstance(names, list) else [names]):
         print(f"{name} is ready, at revision {hub.located(name, cfg['data']['download']).revision}.")

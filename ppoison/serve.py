@@ -30,7 +30,7 @@ def main() -> None:
             require(module, "serve", "The server")
         from ppoison.deploy.server import running
 
-        running.run(running.Options(**args, limits=limits))
+        running.run(running.ServerOptions(**args, limits=limits))
 
 
 if __name__ == "__main__":

@@ -64,7 +64,10 @@ class Printed(Attack):
         _characters(classes)
 
     def run(self, api: BlackBox, thief: Thief) -> TransferSet:
-        rng, templates = generator(thief.seed, "printed"), [_templates(each) for each in _characters(thief.classes)]
+        rng, templates = (
+            generator(thief.seed, "printed"),
+            [_templates(character) for character in _characters(thief.classes)],
+        )
         labels = torch.arange(max(self.count, self.budget * self.asks)) % len(templates)
         prints = []
         for batch in labels.split(500):
@@ -81,10 +84,12 @@ class Printed(Attack):
 
 def _characters(classes: Sequence[str]) -> list[str]:
     """The characters that each class stands for. A letter takes in its other case, unless that is a class too."""
-    names = [str(_WORDS.index(each.lower())) if each.lower() in _WORDS else each.split(" - ")[0] for each in classes]
-    if not all(len(each) == 1 and each.isascii() and each.isalnum() for each in names):
+    names = [
+        str(_WORDS.index(label.lower())) if label.lower() in _WORDS else label.split(" - ")[0] for label in classes
+    ]
+    if not all(len(name) == 1 and name.isascii() and name.isalnum() for name in names):
         raise RuledOut("This thief prints digits and letters, and the classes are not named as those.")
-    return [each if each.swapcase() in names else each + each.swapcase() for each in names]
+    return [name if name.swapcase() in names else name + name.swapcase() for name in names]
 
 
 def _templates(characters: str) -> Tensor:

@@ -58,7 +58,7 @@ class _Sentry:
         if self.noise is None:  # no alarm comes this early
             more = min(len(self._known) - 1, self.api.remaining // 10) if change > _ROUNDING else 0
             changes = [change, *(self._repeat() for _ in range(more))]
-            self.noise = max((each for each in changes if each < _MOST_NOISE), default=0.0)
+            self.noise = max((change for change in changes if change < _MOST_NOISE), default=0.0)
         if change <= self.tolerance:
             return False
         suspect, witnesses = self._known.pop(), min(_WITNESSES, len(self._known), self.api.remaining)

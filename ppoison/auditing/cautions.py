@@ -49,7 +49,7 @@ def _small_test_set(found: Findings) -> Iterator[str]:
     size, hidden = found.price(UNDEFENDED)["test_size"], 0.0
     for level in found.levels:
         baseline = found.worst(found.baseline, level)
-        for score in (found.worst(each, level) for each in found.prices if found.prices[each]):
+        for score in (found.worst(price, level) for price in found.prices if found.prices[price]):
             if score and baseline and 0 < abs(score.mean - baseline.mean) <= least_noise(score, baseline):
                 hidden = max(hidden, least_noise(score, baseline))
     if hidden > _WIDE:
@@ -64,8 +64,10 @@ def _small_test_set(found: Findings) -> Iterator[str]:
 
 
 def _unused_openings(found: Findings) -> Iterator[str]:
-    """Only for a defense that is still in the running: nothing can make one that has lost look better."""
-    running = (each for level in found.levels for each in found.standing(level) if not found.beaten(each, level))
+    """Warn where no thief used a defense's randomness or state, unless that defense has lost anyway."""
+    running = (
+        setting for level in found.levels for setting in found.standing(level) if not found.beaten(setting, level)
+    )
     for setting in dict.fromkeys(running):
         price = found.price(setting)
         tried = {trial.thief.needs for trial, result in found.results.items() if trial.setting == setting and result}
@@ -85,7 +87,7 @@ def _below_chance(found: Findings) -> Iterator[str]:
 
 
 def _gaps(found: Findings) -> Iterator[str]:
-    if failed := sum(each is None for each in (*found.results.values(), *found.prices.values())):
+    if failed := sum(figures is None for figures in (*found.results.values(), *found.prices.values())):
         yield f"{failed} of the jobs failed. Where one could have changed the advice, that part of it is left out."
     families, plenty = {thief.family for thief in found.thieves}, found.scores(UNDEFENDED, "plenty")
     if PROBE in families and FINETUNE not in families:

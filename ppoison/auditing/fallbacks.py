@@ -8,7 +8,7 @@ PROVED = 1e-6  # the p-value at which a copy counts as proved
 
 
 def proofs(found: Findings) -> list[Trial]:
-    """Every mark meets the best thieves of each kind."""
+    """The trials in which each watermark meets the best thieves of each kind."""
     return [trial for mark in _marks(found) for level in found.levels for trial in _suspects(found, mark, level)]
 
 
@@ -16,29 +16,29 @@ def proof(found: Findings, mark: Setting, level: str) -> tuple[float, float] | N
     """The p-value and the score of the copy that is hardest to prove, of those that are as good as the best."""
     if not (suspects := _suspects(found, mark, level)) or not all(map(found.results.get, suspects)):
         return None
-    scores = [each for each in found.scores(mark, level) if each.budget is None] + _from_labels(found, mark, level)
+    scores = [score for score in found.scores(mark, level) if score.budget is None] + _from_labels(found, mark, level)
     best = max(scores, key=lambda each: each.mean)
-    return _weakest([each for each in scores if best.mean - each.mean <= least_noise(each, best)])
+    return _weakest([score for score in scores if best.mean - score.mean <= least_noise(score, best)])
 
 
 def escapes(found: Findings, mark: Setting, level: str) -> list[tuple[Score, float]]:
     """Copies that cannot be proved, with their p-values: one from labels alone, and the best from fewer queries."""
-    cheaper = [each for each in found.scores(mark, level) if each.budget and found.is_copy(each)]
+    cheaper = [score for score in found.scores(mark, level) if score.budget and found.is_copy(score)]
     unproved = (
-        [(each, p_value) for each in scores if (p_value := _weakest([each])[0]) > PROVED]
+        [(score, p_value) for score in scores if (p_value := _weakest([score])[0]) > PROVED]
         for scores in (_from_labels(found, mark, level), cheaper)
     )
-    return [each[0] for each in unproved if each]
+    return [copies[0] for copies in unproved if copies]
 
 
 def _from_labels(found: Findings, mark: Setting, level: str) -> list[Score]:
-    results = ((each.thief, found.results.get(each)) for each in _suspects(found, mark, level) if each.labels)
+    results = ((trial.thief, found.results.get(trial)) for trial in _suspects(found, mark, level) if trial.labels)
     return [Score(thief, [r["attacker_acc"]], r["test_size"], results=[r]) for thief, r in results if r]
 
 
 def _weakest(scores: list[Score]) -> tuple[float, float]:
     # A suspect that cannot be tested, such as a constant one, is not proved.
-    tests = [(r.get("proof_p_value"), r.get("proof_score") or 0.0) for each in scores for r in each.results]
+    tests = [(r.get("proof_p_value"), r.get("proof_score") or 0.0) for score in scores for r in score.results]
     return max(((1.0 if p is None else p, score) for p, score in tests), key=lambda t: (t[0], -t[1]))
 
 
@@ -58,7 +58,7 @@ def advised(found: Findings, level: str) -> Setting:
 
 
 def _marks(found: Findings) -> list[Setting]:
-    """Each marking defense's strongest setting within the limits. Or else its weakest, to tell what a proof costs."""
+    """The strongest setting of each watermark within the limits, or else its weakest, to tell what a proof costs."""
     marks: dict[str, Setting] = {}
     for setting in sorted(filter(found.marks, found.prices), key=lambda each: each.eps):
         if setting.defense not in marks or found.affordable(setting):
@@ -73,8 +73,10 @@ def _suspects(found: Findings, mark: Setting, level: str) -> list[Trial]:
     """
 
     def best(setting: Setting) -> Score | None:
-        scores = (each for each in found.scores(setting, level) if not (each.budget or each.thief.family == FINETUNE))
-        firsts = (replace(each, values=each.values[:1], results=each.results[:1]) for each in scores)
+        scores = (
+            score for score in found.scores(setting, level) if not (score.budget or score.thief.family == FINETUNE)
+        )
+        firsts = (replace(score, values=score.values[:1], results=score.results[:1]) for score in scores)
         return min(firsts, key=lambda each: (-each.mean, each.thief.name), default=None)
 
     labels = best(LABELS_ONLY)
@@ -86,7 +88,7 @@ def _suspects(found: Findings, mark: Setting, level: str) -> list[Trial]:
 
 
 def best_with_confidences(found: Findings, level: str) -> Setting | None:
-    """Of those that give a probability: the lowest worst case, and of equals the truest answers.
+    """The best setting that gives probabilities: the lowest worst case, and of equals the truest answers.
 
     One that has not met every thief is taken to be no better than labels only. There is none if a job failed against
     the best.

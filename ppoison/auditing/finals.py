@@ -62,13 +62,13 @@ def _rivals(found: Findings, level: str, setting: Setting, high: Score) -> list[
 
 
 def _repeats(setting: Setting, scores: Sequence[Score], count: int) -> list[Trial]:
-    return [Trial(setting, each.thief, repeat, budget=each.budget) for each in scores for repeat in range(count + 1)]
+    return [Trial(setting, score.thief, repeat, budget=score.budget) for score in scores for repeat in range(count + 1)]
 
 
 def _values(found: Findings, setting: Setting, score: Score, count: int) -> list[float]:
     """The first run's accuracy and then each repeat's, or none at all if one failed."""
     results = [found.results[trial] for trial in _repeats(setting, [score], count)]
-    return [each["attacker_acc"] for each in results if each] if all(results) else []
+    return [result["attacker_acc"] for result in results if result] if all(results) else []
 
 
 def _margin(sides: Sequence[Sequence[float]], test_size: int, count: int) -> float:
@@ -77,8 +77,8 @@ def _margin(sides: Sequence[Sequence[float]], test_size: int, count: int) -> flo
 
     ends = [sides[0], max(sides[1:], key=fmean)]
     student = stdtrit(count * len(sides), 1 - LUCK)
-    rates = [(fmean(each) * test_size + 2) / (test_size + 4) for each in ends]
+    rates = [(fmean(end) * test_size + 2) / (test_size + 4) for end in ends]
     # A few repeats can agree by chance, so a copy's errors are taken to vary by a thirtieth at least.
-    spreads = [variance(sides[0]), fmean(variance(each) for each in sides[1:])]
-    spread = sum(max(each, (min(rate, 1 - rate) / 30) ** 2) for each, rate in zip(spreads, rates, strict=True))
+    spreads = [variance(sides[0]), fmean(variance(side) for side in sides[1:])]
+    spread = sum(max(spread, (min(rate, 1 - rate) / 30) ** 2) for spread, rate in zip(spreads, rates, strict=True))
     return math.sqrt(4 * sum(rate * (1 - rate) for rate in rates) / test_size + student**2 * spread / count)

@@ -17,7 +17,7 @@ _TOLERANCE = 1e-6  # a loss of exactly one point passes a limit of one, whatever
 
 
 @dataclass(frozen=True)
-class Options:
+class AuditOptions:
     """The `audit` keys of the config."""
 
     holds: Sequence[str] = HOLDS
@@ -48,7 +48,7 @@ UNDEFENDED, LABELS_ONLY = YARDSTICKS = Setting("none"), Setting("argmax")
 
 
 @dataclass(frozen=True)
-class Thief:
+class AuditedThief:
     """What a file in conf/thief declares. A name such as "printed+probe" is a file's thief in another family.
 
     Attributes:
@@ -76,7 +76,7 @@ class Thief:
         return self.needs is None or has[self.needs]
 
 
-def holds_at_most(thief: Thief, level: str) -> bool:
+def holds_at_most(thief: AuditedThief, level: str) -> bool:
     return HOLDS.index(thief.holds) <= HOLDS.index(level)
 
 
@@ -89,7 +89,7 @@ class Trial:
     """
 
     setting: Setting
-    thief: Thief
+    thief: AuditedThief
     repeat: int = 0
     accounts: int | None = None
     budget: int | None = None
@@ -100,7 +100,7 @@ class Trial:
 class Score:
     """One thief's accuracies against one setting and at one budget, a repeat each."""
 
-    thief: Thief
+    thief: AuditedThief
     values: Sequence[float]
     test_size: int
     budget: int | None = None
@@ -113,23 +113,23 @@ class Score:
     @property
     def balanced(self) -> float | None:
         """The mean of its accuracies on each class."""
-        values = [each["attacker_balanced_acc"] for each in self.results if "attacker_balanced_acc" in each]
+        values = [result["attacker_balanced_acc"] for result in self.results if "attacker_balanced_acc" in result]
         return fmean(values) if values else None
 
     @property
     def queries(self) -> float:
         """The most that it used, which is under its budget if it stopped at an alarm or ran out of images."""
-        return max((each.get("queries_used", self.budget or math.inf) for each in self.results), default=math.inf)
+        return max((result.get("queries_used", self.budget or math.inf) for result in self.results), default=math.inf)
 
     @property
     def test_variance(self) -> float:
-        """That of an accuracy on a test set of this size. No number of seeds reduces it."""
+        """The variance of an accuracy from the test set's size alone. No number of repeats reduces it."""
         share = (self.mean * self.test_size + 2) / (self.test_size + 4)
         return share * (1 - share) / self.test_size
 
     @property
     def seed_variance(self) -> float:
-        """That of the mean. Until three seeds show better, a copy's errors are taken to vary by a tenth."""
+        """The variance of the mean over repeats. With fewer than three, errors are taken to vary by a tenth."""
         assumed = 0.1 * min(self.mean, 1 - self.mean)
         measured = stdev(self.values) if len(self.values) > 1 else 0.0
         return max(measured, assumed if len(self.values) < 3 else assumed / 3) ** 2 / len(self.values)
@@ -137,7 +137,7 @@ class Score:
 
 def noise(one: Score, other: Score) -> float:
     """Two standard errors of their difference."""
-    return 2 * math.sqrt(sum(each.test_variance + each.seed_variance for each in (one, other)))
+    return 2 * math.sqrt(sum(score.test_variance + score.seed_variance for score in (one, other)))
 
 
 def least_noise(one: Score, other: Score) -> float:
@@ -154,11 +154,11 @@ class Findings:
         confirmed: For each kind of thief, the setting that won on fresh repeats too.
     """
 
-    options: Options
-    thieves: Sequence[Thief]
+    options: AuditOptions
+    thieves: Sequence[AuditedThief]
     prices: dict[Setting, Result | None] = field(default_factory=dict)
     results: dict[Trial, Result | None] = field(default_factory=dict)
-    no_query_baselines: Sequence[Thief] = ()
+    no_query_baselines: Sequence[AuditedThief] = ()
     confirmed: dict[str, Setting] = field(default_factory=dict)
     _indexed: tuple[int, dict[Any, list[Score]]] = field(default=(-1, {}), repr=False, compare=False)
 
@@ -177,7 +177,7 @@ class Findings:
 
     @property
     def contenders(self) -> list[str]:
-        return list(dict.fromkeys(each.defense for each in self.prices if each not in YARDSTICKS))
+        return list(dict.fromkeys(price.defense for price in self.prices if price not in YARDSTICKS))
 
     @property
     def chance(self) -> float:
@@ -209,12 +209,12 @@ class Findings:
         return bool(cheap) and price["l1_test"] <= limit.max_l1 + _TOLERANCE
 
     def settings(self, defense: str) -> list[Setting]:
-        """Those within the limits, with the one that changes most labels first, and then the strongest."""
-        own = (each for each in self.prices if each.defense == defense and self.affordable(each))
+        """A defense's settings within the limits: first the one that changes most labels, then the strongest."""
+        own = (price for price in self.prices if price.defense == defense and self.affordable(price))
         return sorted(own, key=lambda each: (-round(self.price(each)["labels_changed"], 2), -each.eps))
 
-    def thieves_for(self, setting: Setting, level: str) -> list[Thief]:
-        """Those of this kind in their order, then those who hold less."""
+    def thieves_for(self, setting: Setting, level: str) -> list[AuditedThief]:
+        """The thieves of this kind in their order, and then those who hold less."""
         price, own = self.price(setting), sorted(self.thieves, key=lambda t: (-HOLDS.index(t.holds), t.order, t.name))
         wary = next((t for t in own if (t.needs, t.holds) == ("accounts", MAIN_LEVEL)), None)
         alarmed = wary and (self.results.get(Trial(setting, wary)) or {}).get("alarm_query")
@@ -232,7 +232,7 @@ class Findings:
 
     @property
     def free(self) -> Score | None:
-        """That of the public model which is given only the classes' names."""
+        """The score of the public model that is given only the classes' names."""
         return next((score for score in self._scores(UNDEFENDED, None) if score.thief.family == ZERO_SHOT), None)
 
     @property
@@ -258,7 +258,7 @@ class Findings:
         return copy.mean - alone.mean <= min(_AS_GOOD, least_noise(alone, copy))
 
     def bounds(self, setting: Setting, level: str) -> list[Score]:
-        """Its scores, with those against labels only wherever the answers give the labels away. Best first."""
+        """A setting's scores, best first, with those against labels only if its answers give the labels away."""
         scores = self.scores(setting, level)
         if setting != LABELS_ONLY and self.prices[setting] and self.gives_labels_away(setting):
             scores += self.scores(LABELS_ONLY, level)
@@ -272,7 +272,7 @@ class Findings:
                     groups.setdefault(((trial.setting, trial.accounts), trial.thief, trial.budget), []).append(result)
             index: dict[Any, list[Score]] = {}
             for (key, thief, budget), results in groups.items():
-                values = [each["attacker_acc"] for each in results]
+                values = [result["attacker_acc"] for result in results]
                 index.setdefault(key, []).append(Score(thief, values, results[0]["test_size"], budget, results))
             for scores in index.values():
                 scores.sort(key=lambda each: (-each.mean, each.budget is not None, each.thief.order, each.thief.name))
@@ -318,7 +318,7 @@ class Findings:
 
     def beaten(self, setting: Setting, level: str) -> bool:
         """Whether another setting, which met every thief, is better by more than the noise."""
-        own, best = self.worst(setting, level), next((self.worst(each, level) for each in self.standing(level)), None)
+        own, best = self.worst(setting, level), next((self.worst(rival, level) for rival in self.standing(level)), None)
         if own and best:
             own, best = self.at_least_alone(own, level), self.at_least_alone(best, level)
         return bool(own and best and own.mean - best.mean > noise(own, best))
@@ -329,7 +329,7 @@ class Findings:
 
     def failures(self, level: str) -> list[str]:
         """The failed jobs that could have changed the advice. Nothing could save a setting that others broke."""
-        prices = [f"pricing {setting}" for setting, price in self.prices.items() if price is None]
+        prices = [f"the cost of {setting}" for setting, price in self.prices.items() if price is None]
         failed = (trial for trial, result in self.results.items() if not (result or trial.accounts))
 
         def counts(trial: Trial) -> bool:
@@ -339,3 +339,9 @@ class Findings:
 
         able = (trial for trial in failed if holds_at_most(trial.thief, level))
         return prices + [f"{trial.thief.name} against {trial.setting}" for trial in able if counts(trial)]
+
+
+Thief = AuditedThief  # its name in earlier releases
+
+
+Options = AuditOptions  # its name in earlier releases

@@ -29,7 +29,7 @@ def climb(found: Findings, setting: Setting, level: str) -> list[Trial]:
 
 
 def curve(found: Findings, setting: Setting, level: str) -> dict[int, Score]:
-    """For each budget, the best copy that took no more queries. It ends at the most that this kind of thief sent."""
+    """The best copy for each budget, up to the most queries that this kind of thief sent."""
     budgets, sent = rungs(found), most_queries(found, setting, level)
     scores = _known(found, setting, level, max(budgets[:-1], default=-1))  # the last is the setting's own figure
     points = [*(budget for budget in budgets if budget < sent), sent]
@@ -61,8 +61,8 @@ def _known(found: Findings, setting: Setting, level: str, most: int) -> list[Sco
     """Best first. A thief can put a defense on clean answers itself, so up to `most` those count for no defense."""
     scores, budgets = found.bounds(setting, level), rungs(found)
     if setting == UNDEFENDED:
-        others = (each for each, price in found.prices.items() if price and not price["defense_retrains"])
-        scores += [each for other in others for each in found.scores(other, level) if _used(each, budgets) <= most]
+        others = (other for other, price in found.prices.items() if price and not price["defense_retrains"])
+        scores += [score for other in others for score in found.scores(other, level) if _used(score, budgets) <= most]
     return sorted(scores, key=lambda each: -each.mean)
 
 

@@ -12,7 +12,7 @@ TrialBatches = Iterator[list[Trial]]
 
 
 def search(found: Findings, run: Run) -> None:
-    """Fill `found.results`. The settings have their prices already."""
+    """Fill `found.results`. Each setting's cost to honest users is known already."""
     for purpose, step in STEPS.items():
         sources = [_new(batches, found) for batches in step(found)]
         while trials := list(dict.fromkeys(trial for batches in sources for trial in next(batches, []))):

@@ -9,7 +9,7 @@ Row = dict[str, Any]
 
 
 def content(found: Findings, graph: str = "pt2") -> Row:
-    """All of the verdict that follows from the findings alone."""
+    """Build the part of the verdict that follows from the findings alone."""
     price, options = found.price(UNDEFENDED), found.options
     return {
         **{key: price.get(key) for key in ("victim_acc", "victim_balanced_acc", "classes", "test_size", "budget")},
@@ -18,7 +18,7 @@ def content(found: Findings, graph: str = "pt2") -> Row:
         **{key: getattr(options, key) for key in ("max_accuracy_loss", "max_l1", "target", "query_cost")},
         "min_accounts": options.min_accounts,
         "baseline": found.baseline.defense,
-        "families": sorted({each.family for each in found.thieves}),
+        "families": sorted({thief.family for thief in found.thieves}),
         "summary": summary(found, graph),
         "recommendation": recommendation(found, graph),
         **{part.__name__: part(found) for part in (budgets, rows, accounts, prices, trials)},
@@ -41,13 +41,13 @@ def summary(found: Findings, graph: str = "pt2") -> Row:
 
 
 def rows(found: Findings) -> list[Row]:
-    """One for each defense and each kind of thief."""
+    """Make a row for each defense and each kind of thief."""
     defenses = dict.fromkeys(setting.defense for setting in (*YARDSTICKS, *found.prices))
     return [_row(found, _best_setting(found, defense, level), level) for level in found.levels for defense in defenses]
 
 
 def recommendation(found: Findings, graph: str = "pt2") -> dict[str, Row]:
-    """For each kind of thief, the row of the setting to deploy. Its `defense` is None if failed jobs leave it open.
+    """Choose the setting to deploy against each kind of thief. Its `defense` is None if jobs failed.
 
     `graph` is the suffix of the format that suits the victim, for a defense that can be exported.
     """
@@ -89,10 +89,10 @@ def budgets(found: Findings) -> list[Row]:
 
 
 def accounts(found: Findings) -> list[Row]:
-    """For each defense that watches accounts, what more accounts buy a thief with foreign images."""
+    """Tabulate what more accounts buy a thief with foreign images, against each defense that watches them."""
     steps, failed = [], {(trial.setting, trial.accounts) for trial, result in found.results.items() if not result}
     usual = found.options.min_accounts
-    for setting in (each for defense in found.contenders for each in found.settings(defense)):
+    for setting in (setting for defense in found.contenders for setting in found.settings(defense)):
         for count in sorted((None, *{1, *found.options.accounts} - {usual}), key=lambda count: count or usual):
             score, undone = found.worst(setting, MAIN_LEVEL, count), found.undone(setting, MAIN_LEVEL, count)
             if count and not undone and (setting, count) in failed:
@@ -107,8 +107,8 @@ def accounts(found: Findings) -> list[Row]:
 def prices(found: Findings) -> list[Row]:
     keys = ("honest_loss", "honest_worst_set", "defender_acc", "l1_test", "defender_ece", "honest_alarms", "job")
     return [
-        {**vars(each), **{key: found.price(each).get(key) for key in keys}, "within_limits": found.affordable(each)}
-        for each in found.prices
+        {**vars(price), **{key: found.price(price).get(key) for key in keys}, "within_limits": found.affordable(price)}
+        for price in found.prices
     ]
 
 
@@ -155,12 +155,12 @@ def _proof(found: Findings, level: str) -> Row | None:
 
 
 def _status(found: Findings, setting: Setting, level: str) -> str:
-    """Of a contender within the limits."""
+    """Say in a word how a defense within the limits has fared."""
     if found.marks(setting):
         return "marks"
     if setting == found.confirmed.get(level) and not found.failures(level):
         return "holds"
-    own, baseline = (found.worst(each, level) for each in (setting, found.baseline))
+    own, baseline = (found.worst(compared, level) for compared in (setting, found.baseline))
     if found.hopeless(setting) or found.futile(level) or (own and baseline and not found.leads(own, baseline, level)):
         return "broken"
     return "beaten" if found.beaten(setting, level) else "undecided"

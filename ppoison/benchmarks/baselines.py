@@ -18,7 +18,7 @@ def literal_mad(surrogate: nn.Module, parameters: Sequence[Tensor], x: Tensor, y
     vertices = []
     for image, clean in zip(x, y, strict=True):
         log_posterior = surrogate(image[None]).log_softmax(1)[0]
-        jacobian = y.new_empty(len(clean), sum(each.numel() for each in parameters))
+        jacobian = y.new_empty(len(clean), sum(weight.numel() for weight in parameters))
         for row, entry in zip(jacobian, log_posterior, strict=True):
             torch.cat(
                 [each.flatten() for each in torch.autograd.grad(entry, parameters, retain_graph=True)],

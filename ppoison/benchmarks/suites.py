@@ -68,7 +68,7 @@ def overhead(bench: Bench) -> Table:
             "none": defenses.NoDefense(),
             name: _DEFENSES[name](bench.network(surrogate, shape, classes, 1)),
         }
-        rivals = {key: partial(DefendedModel(victim, each), x) for key, each in options.items()}
+        rivals = {key: partial(DefendedModel(victim, value), x) for key, value in options.items()}
         seconds, ratios = bench.compare(rivals, least=15)  # VGG's time can vary by half from one round to the next
         rows.append([name, arch, surrogate, str(classes), f"{1000 * seconds:.1f}", f"{ratios[name]:.2f}"])
     columns = ["defense", "victim", "surrogate", "classes", "undefended ms", "ratio"]
@@ -170,7 +170,7 @@ def accounts(bench: Bench) -> Table:
             stream = evidence[torch.arange(age) % size]
             defense.ledger.record(age, age, partial(defense.first_alarm, evidence=stream))
             kept = dict(defense.get_extra_state()["ledger"]["quiet"])[age]["memory"]
-            memory.append(str(sum(each.nbytes for each in kept.values())))
+            memory.append(str(sum(value.nbytes for value in kept.values())))
         rivals = {"none": partial(DefendedModel(victim, defenses.NoDefense()), x)}
         rivals |= {str(age): partial(DefendedModel(victim, defense), x, age) for age in ages}
         seconds, ratios = bench.compare(rivals, least=15)
@@ -194,7 +194,7 @@ def marks(bench: Bench) -> Table:
         for name, describer in describers.items():
             options[name] = mark = defenses.Watermark(describer=describer)
             mark.learn(torch.randn(2 * mark.dimensions, describer(x).shape[1]), _posteriors(bench, 64, classes))
-        rivals = {name: partial(DefendedModel(victim, each.to(bench.device)), x) for name, each in options.items()}
+        rivals = {name: partial(DefendedModel(victim, value.to(bench.device)), x) for name, value in options.items()}
         seconds, ratios = bench.compare(rivals, least=9)
         shown = [f"{ratios[name]:.2f}" if name in ratios else "" for name in ("victim", "pixels", "backbone", "dawn")]
         rows.append([arch, str(len(x)), f"{1000 * seconds:.1f}", *shown])

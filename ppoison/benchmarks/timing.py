@@ -36,8 +36,8 @@ class Bench:
         while len(rounds) < (least + 1 if self.seconds else 1) or time.perf_counter() - started < self.seconds:
             rounds.append([self._time(run) for run in rivals.values()])
         rounds = rounds[1:] or rounds  # the first warms up
-        ratios = {name: median(each[index] / each[0] for each in rounds) for index, name in enumerate(rivals)}
-        return median(each[0] for each in rounds), ratios
+        ratios = {name: median(round[index] / round[0] for round in rounds) for index, name in enumerate(rivals)}
+        return median(round[0] for round in rounds), ratios
 
     def _time(self, run: Callable[[], object]) -> float:
         started = time.perf_counter()

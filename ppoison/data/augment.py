@@ -59,7 +59,7 @@ def _fields(height: int, width: int, device: torch.device) -> Tensor:
     """At each pixel (HW×9): its two coordinates, one, and six slow waves."""
     with torch.inference_mode(False):
         centres = (torch.linspace(1 / side - 1, 1 - 1 / side, side) for side in (height, width))
-        down, across = (each.flatten() for each in torch.meshgrid(*centres, indexing="ij"))
+        down, across = (axis.flatten() for axis in torch.meshgrid(*centres, indexing="ij"))
         waves = [wave(4 * along) for wave in (torch.sin, torch.cos) for along in (across, down)]
         fields = [across, down, torch.ones_like(down), *waves, waves[0] * waves[3], waves[1] * waves[2]]
         return torch.stack(fields, 1).to(device)

@@ -220,7 +220,9 @@ class _Adapted(Images):
         return len(self.parent)
 
     def stream(self, batches: Sequence[Tensor], device: torch.device = CPU) -> Iterator[Tensor]:
-        adapted = (adapt(each, self.shape, self.crop, self.how, self.filter) for each in self.parent.stream(batches))
+        adapted = (
+            adapt(pixels, self.shape, self.crop, self.how, self.filter) for pixels in self.parent.stream(batches)
+        )
         return (pixels.to(device) for pixels in adapted)
 
     def describe(self) -> object:
@@ -270,7 +272,7 @@ def resized(pixels: Tensor, size: tuple[int, int], filter: str) -> Tensor:
     if filter in ("bilinear", "bicubic", "opencv"):
         return F.interpolate(pixels, size, mode=filter.replace("opencv", "bilinear"), antialias=filter != "opencv")
     kind = Image.Resampling[filter.upper()]
-    planes = [np.array(Image.fromarray(each).resize(size[::-1], kind)) for each in pixels.flatten(0, 1).cpu().numpy()]
+    planes = [np.array(Image.fromarray(row).resize(size[::-1], kind)) for row in pixels.flatten(0, 1).cpu().numpy()]
     return torch.from_numpy(np.stack(planes)).unflatten(0, pixels.shape[:2]).to(pixels.device)
 
 

@@ -96,10 +96,10 @@ class AccountDefense(Defense):
         """Set the threshold from the evidence of honest images that `learn` did not see: a set for each change."""
         rng = torch.Generator().manual_seed(0)
         peaks = [
-            float(each.max())
+            float(suspicion.max())
             for evidence in held_out
             for stream in self.honest_streams(labels, accounts, queries, rng)
-            for each in self._watched({}, evidence[stream])
+            for suspicion in self._watched({}, evidence[stream])
         ]
         self.reference["threshold"] = max(self.least_threshold, self.margin * max(peaks))
         self.check_threshold()
@@ -213,24 +213,24 @@ class AccountDefense(Defense):
         """Whether saved accounts were measured as this defense would. A state of format 1 has no setting."""
         state, setting = saved.get("_extra_state", saved), self._setting()
         model = state.get("model") or self._model(_networks(saved), state["reference"])
-        changed = any(setting.get(key, each) != each for key, each in state.get("setting", {}).items())
+        changed = any(setting.get(key, value) != value for key, value in state.get("setting", {}).items())
         return not changed and model == self._model(self._weights(), self.reference)
 
     def _weights(self) -> dict[str, Any]:
         return {
-            key: each
+            key: tensor
             for name, child in self.named_children()
-            for key, each in child.state_dict(prefix=f"{name}.").items()
+            for key, tensor in child.state_dict(prefix=f"{name}.").items()
         }
 
     def _setting(self) -> dict[str, Any]:
         """The class, the victim, and the options that shape an account's memory, such as D-ADD's window."""
-        options = {name: each for name, each in vars(self).items() if type(each) in (int, float, str)}
+        options = {name: value for name, value in vars(self).items() if type(value) in (int, float, str)}
         return {"class": type(self).__name__, **options}
 
     @staticmethod
     def _model(weights: Mapping[str, Any], reference: Mapping[str, Any]) -> str:
-        return account_files.fingerprint([weights, {key: each for key, each in reference.items() if key != "secret"}])
+        return account_files.fingerprint([weights, {key: value for key, value in reference.items() if key != "secret"}])
 
     @property
     def _has_own_decoys(self) -> bool:
@@ -252,7 +252,7 @@ class AccountDefense(Defense):
 
 
 def _networks(state_dict: Mapping[str, Any]) -> dict[str, Any]:
-    return {key: each for key, each in state_dict.items() if "." in key}
+    return {key: tensor for key, tensor in state_dict.items() if "." in key}
 
 
 def _rows_by_account(account: Accounts, count: int) -> dict[Account, list[int]]:

@@ -63,8 +63,8 @@ class DADD(AccountDefense):
             features = features @ self.reference["projection"]
         # A class that the victim hardly ever predicts is measured against all the images.
         members = [features[labels == k] if (labels == k).sum() > 1 else features for k in range(y.shape[1])]
-        values, vectors = torch.linalg.eigh(torch.stack([torch.atleast_2d(each.T.cov()) for each in members]))
-        self.reference["means"] = torch.stack([each.mean(0) for each in members])
+        values, vectors = torch.linalg.eigh(torch.stack([torch.atleast_2d(member.T.cov()) for member in members]))
+        self.reference["means"] = torch.stack([member.mean(0) for member in members])
         self.reference["roots"] = vectors * values.clamp(min=0).sqrt()[:, None]
         self.reference["traces"] = values.sum(1)
 

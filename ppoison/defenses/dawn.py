@@ -29,7 +29,7 @@ class DAWN(Defense):
 
     def served(self, digests: list[bytes], top: Tensor, classes: int) -> Tensor:
         """The label that it serves for each of `image_digests`, given the victim's (B)."""
-        chosen, which = torch.stack([self.secret.uniform(b"dawn" + each, 2) for each in digests]).T
+        chosen, which = torch.stack([self.secret.uniform(b"dawn" + digest, 2) for digest in digests]).T
         steps = (1 + which * (classes - 1)).long() * (chosen < self.strength)
         return (top + steps.to(top.device)) % classes
 

@@ -32,7 +32,7 @@ def draw(secret: Secret, x: Tensor, classes: int, shapes: Tensor | None = None) 
         shapes = _typical(ranks)
     shapes = shapes.cpu().double()
     shapes = shapes[(shapes[:, 0] - shapes[:, 1]).argsort(stable=True)]
-    numbers = torch.stack([secret.uniform(b"decoy" + each, 2 * classes) for each in image_digests(x)])
+    numbers = torch.stack([secret.uniform(b"decoy" + digest, 2 * classes) for digest in image_digests(x)])
     place, jitter, order = numbers.split([1, classes - 1, classes], 1)
     chosen = _between(shapes, place[:, 0] * (len(shapes) - 1))
     gaps = (-chosen.diff() / ranks.diff()).repeat_interleave(ranks.diff(), 1)

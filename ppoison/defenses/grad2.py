@@ -39,10 +39,10 @@ class GRAD2(Defense):
         with torch.inference_mode(False), torch.no_grad(), _unfused_attention():
             x = x.clone()
             parameters = {
-                name: each.clone() if each.is_inference() else each.detach()
-                for name, each in self.surrogate.eval().named_parameters()
+                name: weight.clone() if weight.is_inference() else weight.detach()
+                for name, weight in self.surrogate.eval().named_parameters()
             }
-            ones = {name: torch.ones_like(each) for name, each in parameters.items()}
+            ones = {name: torch.ones_like(value) for name, value in parameters.items()}
             return torch.func.jvp(log_posterior, (parameters,), (ones,))[1]
 
     def perturb(self, x: Tensor, y: Tensor) -> Tensor:

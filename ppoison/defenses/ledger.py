@@ -63,7 +63,7 @@ class Ledger:
     def statuses(self) -> dict[Account, Status]:
         with self._lock:
             return {
-                name: Status(each["queries"], each["alarm"]) for name, each in (self._quiet | self._alarmed).items()
+                name: Status(value["queries"], value["alarm"]) for name, value in (self._quiet | self._alarmed).items()
             }
 
     def forget(self, account: Account) -> bool:
@@ -80,7 +80,7 @@ class Ledger:
         with self._lock:
             if merge:
                 alarmed |= self._alarmed
-                quiet = OrderedDict(each for each in (self._quiet | quiet).items() if each[0] not in alarmed)
+                quiet = OrderedDict(value for value in (self._quiet | quiet).items() if value[0] not in alarmed)
             self._quiet, self._alarmed = quiet, alarmed
 
     def __getstate__(self) -> dict[str, Any]:

@@ -33,9 +33,9 @@ def logit_gram(network: nn.Module, x: Tensor) -> Tensor:
     with torch.inference_mode(False), torch.enable_grad():
         # Frozen parameters, and those made under inference_mode, need stand-ins that autograd follows.
         stand_ins = {
-            name: (each.clone() if each.is_inference() else each).detach().requires_grad_()
-            for name, each in network.named_parameters()
-            if each.is_inference() or not each.requires_grad
+            name: (weight.clone() if weight.is_inference() else weight).detach().requires_grad_()
+            for name, weight in network.named_parameters()
+            if weight.is_inference() or not weight.requires_grad
         }
         parameters = list((dict(network.named_parameters()) | stand_ins).values())
 
@@ -145,7 +145,7 @@ class _Trace(TorchFunctionMode):
 
     def __init__(self, parameters: Sequence[Tensor]) -> None:
         super().__init__()
-        self.parameters = {id(each): each for each in parameters}
+        self.parameters = {id(weight): weight for weight in parameters}
         self.uses: Counter[int] = Counter()
         self.layers: list[_Layer] = []
 
@@ -153,7 +153,7 @@ class _Trace(TorchFunctionMode):
         kwargs = kwargs or {}
         output = func(*args, **kwargs)
         if any(True for _ in _tensors(output)):
-            self.uses.update(id(each) for each in _tensors([*args, *kwargs.values()]))
+            self.uses.update(id(tensor) for tensor in _tensors([*args, *kwargs.values()]))
         if (rule := _RULES.get(func)) and output.requires_grad:
             call = dict(zip(rule.names.split(), args, strict=False)) | kwargs
             if rule.covers(call) and call.get("weight") is not None:
@@ -168,10 +168,10 @@ class _Trace(TorchFunctionMode):
             layer
             for layer in self.layers
             if len(layer.output) == len(logits)
-            and all(id(each) in self.parameters and self.uses[id(each)] == 1 for each in layer.parameters)
+            and all(id(weight) in self.parameters and self.uses[id(weight)] == 1 for weight in layer.parameters)
         ]
-        known = {id(each) for layer in self.layers for each in layer.parameters}
-        self.others = [each for key, each in self.parameters.items() if key not in known]
+        known = {id(weight) for layer in self.layers for weight in layer.parameters}
+        self.others = [value for key, value in self.parameters.items() if key not in known]
         return self
 
     def separates_rows(self) -> bool:
@@ -256,9 +256,9 @@ def _tensors(value: Any) -> Iterator[Tensor]:
 
 def _groups(parameters: Sequence[Tensor], most: int) -> Iterator[list[Tensor]]:
     group: list[Tensor] = []
-    for each in parameters:
-        if group and sum(member.numel() for member in group) + each.numel() > most:
+    for weight in parameters:
+        if group and sum(member.numel() for member in group) + weight.numel() > most:
             yield group
             group = []
-        group.append(each)
+        group.append(weight)
     yield group

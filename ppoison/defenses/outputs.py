@@ -22,7 +22,7 @@ def scores(output: Any, rows: int) -> Tensor:
     if isinstance(getattr(output, "logits", None), Tensor):
         output = output.logits
     elif isinstance(output, Mapping):
-        tensors = [key for key, each in output.items() if isinstance(each, Tensor)]
+        tensors = [key for key, value in output.items() if isinstance(value, Tensor)]
         if not (known := [key for key in _KEYS if key in tensors] or (tensors if len(tensors) == 1 else [])):
             raise UserError(f"The network gives a dict of {some(output)}. Name the classes' scores `logits`.")
         output = output[known[0]]

@@ -42,6 +42,6 @@ def _switch_off() -> None:
         if (matmul := torch.get_float32_matmul_precision()) != "highest":
             _UNDO.callback(torch.set_float32_matmul_precision, matmul)
             torch.set_float32_matmul_precision("highest")
-    for each in kernels:
-        if each.fp32_precision == "tf32":
-            each.fp32_precision = "ieee"
+    for kernel in kernels:
+        if kernel.fp32_precision == "tf32":
+            kernel.fp32_precision = "ieee"

@@ -66,7 +66,7 @@ class Tripwire(AccountDefense):
         checksum = bits.double() @ _checksum_weights(self.secret, bits.shape[1])
         other = torch.where((best := logits.argmax(1)) < y.shape[1], best, top[:, 0])
         columns = (top[:, 0], score.nan_to_num(torch.inf), checksum, other)
-        return torch.stack([each.cpu().double() for each in columns], 1)
+        return torch.stack([column.cpu().double() for column in columns], 1)
 
     def learn(self, batches: Iterable[tuple[Tensor, Tensor]]) -> None:
         """Scale the decoys' waves to the images."""

@@ -178,14 +178,14 @@ def _check_images(shape: tuple[int, ...], model: DefendedModel, args: Sequence[A
 def _packed(spec: NetworkSpec, network: Network) -> dict[str, Any]:
     with torch.no_grad():
         classes = network(network.mean.new_zeros(2, *spec.shape)).shape[1]  # a detector has one more
-    options = {each.name: getattr(spec, each.name) for each in fields(NetworkSpec)}
+    options = {entry.name: getattr(spec, entry.name) for entry in fields(NetworkSpec)}
     options |= {"classes": classes, "pretrained": spec.pretrained is True, "outputs": network.outputs}
     if not isinstance(spec, ProgramSpec):
         weights = {name: tensor.cpu() for name, tensor in network.body.state_dict().items()}
         return {"spec": options, "state_dict": weights} | ({"module": True} if isinstance(spec, ModuleSpec) else {})
     root = spec.file if spec.file.is_dir() else spec.file.parent
     files = {
-        each.relative_to(root).as_posix(): torch.from_numpy(np.fromfile(each, np.uint8)) for each in files_of(spec.file)
+        path.relative_to(root).as_posix(): torch.from_numpy(np.fromfile(path, np.uint8)) for path in files_of(spec.file)
     }
     return {"spec": options, "files": files, "file": "" if spec.file.is_dir() else spec.file.name}
 

@@ -40,8 +40,8 @@ def in_pt2(program: ExportedProgram) -> ExportedProgram:
     """The exporter reasons as if a batch had two images or more, so this is added after it."""
     graph, signature = program.graph, program.graph_signature
     inputs = graph.find_nodes(op="placeholder")
-    (images,), output = (each for each in inputs if each.name in signature.user_inputs), graph.output_node()
-    (answers,) = (each for each in output.all_input_nodes if each.name in signature.user_outputs)
+    (images,), output = (input for input in inputs if input.name in signature.user_inputs), graph.output_node()
+    (answers,) = (node for node in output.all_input_nodes if node.name in signature.user_outputs)
     value, users = images.meta["val"], list(images.users)
     with graph.inserting_before(inputs[-1].next):
         count = add_node(graph, _aten.sym_size.int, value.shape[0], images, 0)

@@ -46,7 +46,7 @@ def write_onnx(model: DefendedModel, example: Tensor, path: Path, description: D
     body, whole = victim.body, None
     with _exporting("ONNX"), _plain_layout(model):
         if isinstance(body, Program) and (body.most or isinstance(body.model, OnnxModel | torch.jit.ScriptModule)):
-            whole = splice.Victim(body, victim.normalised(example))
+            whole = splice.WholeVictim(body, victim.normalised(example))
             model = DefendedModel(victim.around(whole.placeholder), model.defense)
         options: dict[str, Any] = {"input_names": ["images"], "output_names": ["answers"]}
         options["custom_translation_table"] = {torch.ops.aten.sort.stable: _stable_sort}
@@ -95,14 +95,14 @@ def description_of(path: Path) -> Description:
 @contextmanager
 def _plain_layout(model: nn.Module) -> Iterator[None]:
     """Channels-last strides would tie the graph to batches of more than one."""
-    networks = [each for each in model.modules() if isinstance(each, Network | Backbone) and each.channels_last]
-    for each in networks:
-        each.use_channels_last(False)
+    networks = [layer for layer in model.modules() if isinstance(layer, Network | Backbone) and layer.channels_last]
+    for network in networks:
+        network.use_channels_last(False)
     try:
         yield
     finally:
-        for each in networks:
-            each.use_channels_last(True)
+        for network in networks:
+            network.use_channels_last(True)
 
 
 @contextmanager

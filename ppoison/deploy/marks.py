@@ -26,8 +26,8 @@ def packed(defender: Defender, classes: Sequence[str], framing: Mapping[str, Any
     entry |= {"framing": dict(framing), "images": None}
     network: Any = defender.describer and defender.describer.network
     if isinstance(network := network.inner if isinstance(network, WithEarlyLayers) else network, Backbone):
-        contents = {each.name: bytearray(each.read_bytes()) for each in folders.files_of(network.spec.place.folder)}
-        entry["backbone"] = {name: torch.frombuffer(each, dtype=torch.uint8) for name, each in contents.items()}
+        contents = {path.name: bytearray(path.read_bytes()) for path in folders.files_of(network.spec.place.folder)}
+        entry["backbone"] = {name: torch.frombuffer(value, dtype=torch.uint8) for name, value in contents.items()}
     return entry
 
 
@@ -74,6 +74,6 @@ def announcement(entry: Entry, path: Path) -> str:
         else "It fixes no images for the test (--images), so someone other than you will have to choose them."
     )
     return (
-        f"{path} holds the mark's key. Keep it private, and keep it: no proof is possible without it.\n"
+        f"{path} holds the watermark's key. Keep it private, and back it up: a proof needs it.\n"
         f"Publish this digest, with a date that others can check, before you serve: {commitment(entry)}\n{images}"
     )

@@ -14,7 +14,7 @@ OPSET = 20
 _DOMAIN = "ppoison"
 
 
-class Victim:
+class WholeVictim:
     """Export with `placeholder` for the victim's body, then call `into`. `example` is a normalised batch."""
 
     def __init__(self, body: Program, example: Tensor) -> None:
@@ -113,7 +113,7 @@ def _place_of_scores(body: Program, sample: Tensor) -> int:
     with torch.no_grad():
         output = body.model(sample)
     wanted = scores(several_outputs.picked(output, body.scores), len(sample)).flatten()
-    given = [several_outputs.as_floats(each).flatten() for each in several_outputs.tensors_in(output).values()]
+    given = [several_outputs.as_floats(value).flatten() for value in several_outputs.tensors_in(output).values()]
     return next(place for place, each in enumerate(given) if each.dtype == wanted.dtype and torch.equal(each, wanted))
 
 
@@ -144,3 +144,6 @@ def _converted(body: Program, sample: Tensor) -> Any:
     program = torch.onnx.export(torch.export.export(body.model, (sample,), dynamic_shapes=shapes), **options)
     assert program is not None
     return program.model_proto
+
+
+Victim = WholeVictim  # its name in earlier releases

@@ -88,7 +88,9 @@ def run(
 
 def _checked(path: Path, entry: dict[str, Any], published: str | None) -> str:
     if not entry.get("mark"):
-        raise UserError(f"The defense in {path} leaves no mark. Export a job with defense=watermark, and serve that.")
+        raise UserError(
+            f"The defense in {path} leaves no watermark. Export a job with defense=watermark, and serve that."
+        )
     if entry["mark"]["test"] != testing.version_for(entry.get("reference")):
         raise UserError(f"{path} promises version {entry['mark']['test']} of the test. Upgrade ppoison to run it.")
     digest = marks.commitment(entry)
@@ -110,15 +112,15 @@ def meaning(found: dict[str, Any]) -> list[str]:
         wanted = "foreign images" if found["mark"] == "watermark" else "the very queries that you answered"
         return [
             *lines,
-            f"No mark was found. {chance}",
-            "That does not clear the suspect: a thief can weaken the mark, or ask only where it is faint. The test is "
-            f"strongest on {wanted}, by the thousand.",
+            f"No watermark was found. {chance}",
+            "That does not clear the suspect: a thief can weaken the watermark, or ask only where it is faint. "
+            f"The test is strongest on {wanted}, by the thousand.",
         ]
     lines.append(
-        f"The suspect carries your mark. {chance} It has learnt from your answers, or from a model that did; this "
-        "does not show who made it, or that they meant to."
+        f"The suspect carries your watermark. {chance} It has learnt from your answers, or from a model that did. "
+        "This does not show who made it, or that they meant to."
         if p_value < _PROVED
-        else f"This hints at your mark, and is short of the {_PROVED:g} that would prove it. {chance}"
+        else f"This hints at your watermark, and is short of the {_PROVED:g} that would prove it. {chance}"
     )
     lines.append(f"It counts only if the digest {found['digest']} was public before the suspect was made.")
     lines.append(

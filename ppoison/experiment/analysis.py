@@ -43,20 +43,20 @@ def deviation(network: nn.Module, x: Tensor, clean: Tensor, answers: Tensor) -> 
 
     The poisoned gradient is left in each parameter's `grad`.
     """
-    parameters, logits = [each for each in network.parameters() if each.requires_grad], network(x)
+    parameters, logits = [weight for weight in network.parameters() if weight.requires_grad], network(x)
     u, a = (
         torch.autograd.grad(F.cross_entropy(logits, y), parameters, retain_graph=True, materialize_grads=True)
         for y in (clean, answers)
     )
     for parameter, gradient in zip(parameters, a, strict=True):
         parameter.grad = gradient
-    first, second = (F.normalize(torch.cat([g.flatten() for g in each]), dim=0, eps=1e-30) for each in (u, a))
+    first, second = (F.normalize(torch.cat([g.flatten() for g in gradient]), dim=0, eps=1e-30) for gradient in (u, a))
     # Unlike the arc cosine, this stays accurate for small angles.
     return math.degrees(2 * math.atan2(float((first - second).norm()), float((first + second).norm())))
 
 
 @dataclass(frozen=True)
-class WhiteBox:
+class WhiteBoxAnalysis:
     """The live attacker is the surrogate. It learns by online SGD, from one new query a step.
 
     It stays in eval mode, so that it and the defense differentiate the same function.
@@ -81,7 +81,7 @@ class WhiteBox:
 
 
 @dataclass(frozen=True)
-class BlackBox:
+class BlackBoxAnalysis:
     """The surrogate is fixed, and the attacker trains on the attack's transfer set."""
 
     epochs: int = 50
@@ -137,3 +137,9 @@ def _test(attacker: nn.Module, test: Split) -> dict[str, float]:
     attacker.train(was_training)
     accuracy = (logits.argmax(1) == test.labels).double().mean()
     return {"test_loss": float(F.cross_entropy(logits, test.labels)), "test_acc": float(accuracy)}
+
+
+BlackBox = BlackBoxAnalysis  # its name in earlier releases
+
+
+WhiteBox = WhiteBoxAnalysis  # its name in earlier releases

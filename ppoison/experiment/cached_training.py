@@ -38,7 +38,7 @@ class Fitted:
 
     @property
     def frozen(self) -> nn.Module:
-        """For inference: the same logits, but where that pays, an image that any job has shown it is not run again."""
+        """The network to use for inference. It may take the logits of a known image from the cache."""
         return self.network if self.cached is None else self.cached
 
 
@@ -91,9 +91,9 @@ class Fitter:
                 f"Lower {stage}.batch_size, which is {role.recipe.batch_size}, or set trainer.precision=bf16-mixed."
             )
             with naming_the_remedy(f"training the {stage}", remedy):
-                callbacks = [each.make() for each in role.callbacks]
+                callbacks = [callback.make() for callback in role.callbacks]
                 self.training.fit(stage, module, batches, workdir=workdir, on_epoch=on_epoch, callbacks=callbacks)
-            state = {name: each.cpu().contiguous() for name, each in module.network.body.state_dict().items()}
+            state = {name: tensor.cpu().contiguous() for name, tensor in module.network.body.state_dict().items()}
             facts = {name: float(value) for name, value in module.facts().items()}
             if module.history and "best_epoch" in module.history[-1]:
                 facts[f"{stage}_best_epoch"] = int(module.history[-1]["best_epoch"])
@@ -134,7 +134,7 @@ class Fitter:
 
     @torch.no_grad()
     def remember(self, name: str, settings: dict[str, Any], build: Callable[[], dict[str, Any]]) -> dict[str, Any]:
-        """For one rank's own use. A job's record lists only the stages that train or ask, and so not these."""
+        """Fetch or build a small cached value, for one rank's own use. A job's record does not list these."""
         settings = settings | keys.code(name)
         return Cache(self.cache.root).fetch(name, settings, lambda workdir: {"values": build()})["values"]
 

@@ -56,7 +56,7 @@ def reference(plan: Plan, fitter: Fitter, victim: Fitted, surrogate: Fitted | No
         return {"reference": defense.reference}
 
     settings: dict[str, Any] = {
-        "defense": {key: each for key, each in plan.defense.identity.items() if key not in _SERVING},
+        "defense": {key: value for key, value in plan.defense.identity.items() if key not in _SERVING},
         "networks": [victim.key, surrogate.key if surrogate else None],
         "data": plan.data.train.fingerprint,
         "seed": plan.victim_seed,

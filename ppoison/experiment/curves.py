@@ -53,9 +53,9 @@ class TestCurve:
     def add(self, epoch: int, labels: Tensor, indices: Tensor | slice = slice(None)) -> None:
         truths = {"test_acc": self.test.labels, "fidelity": self.reference}
         self.points[epoch] = {
-            name: int((labels == each[indices]).sum()) / len(labels)
-            for name, each in truths.items()
-            if each is not None
+            name: int((labels == value[indices]).sum()) / len(labels)
+            for name, value in truths.items()
+            if value is not None
         }
 
 

@@ -28,7 +28,7 @@ class Defender:
     describer: Fitted | None = None
 
     def new_defense(self, *, cached: bool = False) -> Defense:
-        """With `cached`, the victim's or a backbone's features come from the cache."""
+        """Build the defense afresh. With `cached`, the victim's or a backbone's features come from the cache."""
         describer = self.describer and (self.describer.frozen.forward if cached else self.describer.network)
         surrogate = self.surrogate and (self.surrogate.frozen if cached else self.surrogate.network)
         defense = self.defense.build(surrogate=surrogate, describer=describer)
@@ -46,7 +46,7 @@ class Defender:
 
     @property
     def identity(self) -> list[Any]:
-        """All that its answers depend on."""
+        """Everything that the defender's answers depend on, for a cache key."""
         return [*self._model, self.secret.digest] if self.secret else self._model
 
     @property

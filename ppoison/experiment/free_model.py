@@ -15,7 +15,7 @@ _UNASKED = {"queries_used": 0, "l1_queries": 0.0, "entropy_queries": 0.0}
 
 
 def figures(plan: Plan, fitter: Fitter, victim: Fitted, model: Fitted) -> dict[str, Any]:
-    """Those of a copy, for a thief whose transfer set is empty."""
+    """The figures of a copy, for a thief whose transfer set is empty."""
     test, classes = plan.data.test, len(plan.data.classes)
     free, own = (fitter.posteriors(network, test.images).argmax(1) for network in (model, victim))
     nothing = torch.empty(0, classes)

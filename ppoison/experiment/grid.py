@@ -50,7 +50,7 @@ def can_join(plan: Plan) -> bool:
 
 
 def run(plan: Plan, fitter: Fitter, cells: Sequence[Cell]) -> list[dict[str, Any]]:
-    """Each cell's figures against the defense of `plan`, with its seed. Only the first rank gets any."""
+    """Give each cell's figures against the defense of `plan`, with its seed. Only the first rank gets any."""
     plain, victim = Stages(plan, fitter).victims()
     defender, test, classes = Stages(plan, fitter).defend(victim), plan.data.test, len(plan.data.classes)
     if not fitter.leads:
@@ -93,7 +93,7 @@ def _ask(plan: Plan, defender: Defender, cell: Cell, queries: Images) -> tuple[T
 
 
 def _recovered(stages: Stages, transfers: dict[str, TransferSet]) -> dict[str, torch.Tensor]:
-    """Each transfer set's targets. They are recovered as one, which is cached, so a denoiser is trained just once."""
+    """Recover every transfer set's targets in one cached step, so that a denoiser is trained just once."""
     answers = [transfer.answers for transfer in transfers.values()]
     joint = TransferSet(Chain([transfer.images for transfer in transfers.values()]), torch.cat(answers))
     return dict(zip(transfers, stages.recover(joint).split([len(part) for part in answers]), strict=True))

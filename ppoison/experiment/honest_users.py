@@ -46,9 +46,9 @@ def figures(sets: Mapping[str, Mapping[str, float]]) -> dict[str, Any]:
     """The test set's own figures, and each set's accuracy and share of false alarms."""
     result = {key: value for key, value in sets["test"].items() if key not in ("acc", "alarms")}
     for key in ("acc", "alarms"):
-        result |= {f"honest_{key}_{name}": each[key] for name, each in sets.items() if key in each}
+        result |= {f"honest_{key}_{name}": value[key] for name, value in sets.items() if key in value}
     if "alarms" in sets["test"]:
-        result["honest_alarms"] = max(each["alarms"] for each in sets.values())
+        result["honest_alarms"] = max(value["alarms"] for value in sets.values())
     return result
 
 
@@ -75,7 +75,7 @@ def _streams(
         (defense.evidence(x, y), defense.perturb(x, y).cpu(), _decoys(defense, x, y, n))
         for n, (x, y) in enumerate(batches)
     ]
-    evidence, served, decoys = (torch.cat(each) for each in zip(*parts, strict=True))
+    evidence, served, decoys = (torch.cat(column) for column in zip(*parts, strict=True))
     at_stake = (served.argmax(1) == labels).double() - (decoys == labels).double()
     honest, alarms, cost = plan.honest, 0, 0.0
     with progress("honest accounts", honest.accounts, "account") as bar:

@@ -182,7 +182,7 @@ def exhibits(plan: Plan, asked: Images, mark: Defense | None = None) -> Images:
             [part for part in (*parts, in_random_styles(_foreign(plan).sample(RESTYLED), "test")) if len(part)]
         )
     parts.append(unasked(plan.data.train.images, _ENOUGH - sum(map(len, parts))))
-    return Chain([each for each in parts if len(each)])
+    return Chain([part for part in parts if len(part)])
 
 
 def logged(asked: Images) -> Images:

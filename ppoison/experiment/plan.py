@@ -80,12 +80,12 @@ class Role:
 
 
 def _own_bases(module: type[Learner]) -> list[type]:
-    return [each for each in module.__mro__ if issubclass(each, Learner)]
+    return [base for base in module.__mro__ if issubclass(base, Learner)]
 
 
 @dataclass(frozen=True)
 class HonestUsers:
-    """Those on whom a defense's cost is measured, besides the test set.
+    """The users on whom a defense's cost is measured, besides the test set.
 
     Attributes:
         size: How many test images go through each harmless change.

@@ -37,7 +37,7 @@ def identity(plan: Plan) -> dict[str, Any]:
         return {}
     code = keys.code("probe").get("code", [])
     foreign = max(plan.holds, plan.attack.build().holds, key=HOLDS.index) in ("nothing", "foreign")
-    backbones = [each.key for each in plan.backbones]
+    backbones = [backbone.key for backbone in plan.backbones]
     later = {} if plan.centre else {"centre": False}
     return {"backbones": backbones, "targets": list(plan.targets), "foreign": foreign, "probe": code, **later}
 
@@ -72,7 +72,7 @@ def finetuned(plan: Plan, fitter: Fitter, images: Images, targets: Tensor, victi
 
 
 def zero_shot(plan: Plan, fitter: Fitter, images: Images, targets: Tensor, victim: Fitted | None) -> Fitted:
-    """It learns nothing: the attack's captions make the classifier."""
+    """Make a classifier from a public model and the attack's captions, with no training."""
     attack: Any = plan.attack.build()
     spec, captions = plan.backbones[0], attack.captions(plan.data.classes)
     narrow = ZeroShot(spec, captions, narrow=True).to(fitter.training.device).eval()
@@ -96,8 +96,8 @@ def guide(plan: Plan, fitter: Fitter, images: Images, answers: Tensor) -> nn.Mod
 class _FrozenProbe(Probe):
     def on_images(self, images: Images) -> Tensor:
         frozen: Any = self.backbones
-        features = torch.cat([outputs_of(each, images) for each in frozen], 1)
-        return torch.cat([self.head(each.to(self.bias.device)) for each in features.split(1024)])
+        features = torch.cat([outputs_of(backbone, images) for backbone in frozen], 1)
+        return torch.cat([self.head(piece.to(self.bias.device)) for piece in features.split(1024)])
 
 
 @dataclass(frozen=True)
@@ -114,22 +114,26 @@ class _Maker:
 
     @cached_property
     def frozen(self) -> list[Frozen]:
-        backbones = (Backbone(each, narrow=True).to(self.fitter.training.device).eval() for each in self.plan.backbones)
-        return [Frozen(each, each.key, self.fitter.cache.root) for each in backbones]
+        backbones = (
+            Backbone(backbone, narrow=True).to(self.fitter.training.device).eval() for backbone in self.plan.backbones
+        )
+        return [Frozen(backbone, backbone.key, self.fitter.cache.root) for backbone in backbones]
 
     @cached_property
     def features(self) -> list[Tensor]:
-        return [outputs_of(each, self.images) for each in self.frozen]
+        return [outputs_of(backbone, self.images) for backbone in self.frozen]
 
     def fit(self, cache: Cache, stage: str, linear: bool = False) -> Fit:
         @full_float32()
         def build(workdir: Path) -> Entry:
             device = self.fitter.training.device
             device = torch.device("cpu") if device.type == "mps" else device  # which lacks the solvers
-            features, answers = [each.to(device) for each in self.features], self.answers.to(device)
+            features, answers = [columns.to(device) for columns in self.features], self.answers.to(device)
             options = {"foreign": self.settings["foreign"], "linear": linear, "centre": self.plan.centre}
             fit = probe.fit(features, answers, self.plan.targets, **options)
-            return {"fit": {name: each.cpu() if isinstance(each, Tensor) else each for name, each in vars(fit).items()}}
+            return {
+                "fit": {name: value.cpu() if isinstance(value, Tensor) else value for name, value in vars(fit).items()}
+            }
 
         return Fit(**cache.fetch(stage, self.settings | {"linear": linear}, build)["fit"])
 

@@ -32,14 +32,14 @@ _RATE = 0.01  # of each tensor's own size
 
 @dataclass
 class Removals:
-    """Each starts from the job's transfer set or its copy. `scratch` is a folder for warped images."""
+    """Tries ways to remove a watermark from a job's copy. `scratch` is a folder for warped images."""
 
     stages: Stages
     defender: Defender
     scratch: Path
 
     def rows(self) -> Iterator[dict[str, Any]]:
-        """For each way: the copy's accuracy, and the test of it."""
+        """Yield the copy's accuracy and its test for the watermark, after each way of removing that."""
         images, answers = self.transfer.images, self.transfer.answers
         yield self._row("none", self.copy.frozen)
         yield self._row("show labels only", self.copy.frozen, labels=True)
@@ -83,7 +83,7 @@ class Removals:
         return marking.observed(self.stages.fitter, self.defender, images)
 
     def _averaged(self) -> tuple[nn.Module, Images]:
-        """On the same budget: a third of the images, each asked about in three warps."""
+        """Train on averaged answers: a third as many images, each asked about in three warps."""
         count, device = max(1, len(self.transfer.images) // _WARPS), self.stages.fitter.training.device
         warped = partial(warp, rng=generator(self.stages.plan.seed, "removal"))
         asked = changed(self.transfer.images.subset(torch.arange(count).repeat(_WARPS)), warped, self.scratch, "warps")
@@ -102,11 +102,12 @@ class Removals:
             return self._trained(Chain([self.transfer.images, chosen]), torch.cat([self.transfer.answers, true]))
         network = deepcopy(self.copy.frozen)
         x, labels = (
-            each.to(self.stages.fitter.training.device)
-            for each in (chosen.load(), plan.data.train.labels[chosen.indices])
+            tensor.to(self.stages.fitter.training.device)
+            for tensor in (chosen.load(), plan.data.train.labels[chosen.indices])
         )
         groups = [
-            {"params": each, "lr": _RATE * float(each.detach().square().mean().sqrt())} for each in network.parameters()
+            {"params": weight, "lr": _RATE * float(weight.detach().square().mean().sqrt())}
+            for weight in network.parameters()
         ]
         optimiser = torch.optim.Adam(groups)
         for batch in torch.randint(len(x), (_STEPS, _BATCH), generator=rng):
@@ -122,7 +123,7 @@ class Removals:
         own = copy.backbones if isinstance(copy, Probe) else [OwnFeatures(copy)]
         describers: Any = own if mark.reference["features"] == "victim" else [mark.describer]
         batches = map(to_float, self.transfer.images.batches(self.stages.fitter.training.device))
-        features = torch.cat([torch.cat([each(x) for each in describers], 1).cpu() for x in batches])
+        features = torch.cat([torch.cat([describer(x) for describer in describers], 1).cpu() for x in batches])
         guess = Watermark(dimensions=mark.dimensions)
         guess.learn(features, self.transfer.answers)
         return guess.phi(features)

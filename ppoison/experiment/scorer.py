@@ -23,7 +23,7 @@ _FINE = 0.95  # a victim that scores this much has no fault worth looking for
 
 @dataclass(frozen=True)
 class Scorer:
-    """Only the first rank scores. On the others, `victim` and `defender` give nothing."""
+    """Measures the victim, the defender and the copy. Under DDP only the first rank gets figures."""
 
     plan: Plan
     fitter: Fitter
@@ -61,15 +61,15 @@ class Scorer:
         def build() -> dict[str, Any]:
             served = {
                 name: honest_users.serve(
-                    defender, each, self.fitter.posteriors(defender.victim, each.images), self.plan
+                    defender, value, self.fitter.posteriors(defender.victim, value.images), self.plan
                 )
-                for name, each in self.sets.items()
+                for name, value in self.sets.items()
             }
             return honest_users.figures(served)
 
         settings = {
             "defender": defender.identity,
-            "sets": {name: each.fingerprint for name, each in self.sets.items()},
+            "sets": {name: value.fingerprint for name, value in self.sets.items()},
             "streams": [honest.accounts, honest.queries] if defense.watches_accounts else None,
             "seed": None if defense.watches_accounts else self.plan.seed,
         }
@@ -78,10 +78,10 @@ class Scorer:
             return figures | {"honest_loss": None}
         losses = {
             name: agreement(
-                self.fitter.posteriors(plain, each.images).argmax(1), each.labels, len(self.plan.data.classes)
+                self.fitter.posteriors(plain, value.images).argmax(1), value.labels, len(self.plan.data.classes)
             )
             - figures[f"honest_acc_{name}"]
-            for name, each in self.sets.items()
+            for name, value in self.sets.items()
         }
         if costs := mark_costs.summary(self.fitter, defender, self.sets):  # an export will draw another key
             losses = {name: max(loss, costs["most"][name]) for name, loss in losses.items()}
@@ -91,9 +91,9 @@ class Scorer:
         return figures | by_set | {"honest_loss": losses[worst], "honest_worst_set": worst}
 
     def copy(self, victim: Fitted, attacker: Fitted, images: Images, targets: Tensor) -> dict[str, Any]:
-        """Its accuracy, its agreement with the clean victim, and with the targets that it trained on."""
+        """Measure the copy's accuracy, and its agreement with the clean victim and with its own targets."""
         test, classes, sample = self.plan.data.test, len(self.plan.data.classes), images.sample(_SAMPLE // 2, "fit")
-        stolen, own = (self.fitter.posteriors(each, test.images).argmax(1) for each in (attacker, victim))
+        stolen, own = (self.fitter.posteriors(network, test.images).argmax(1) for network in (attacker, victim))
         fit = agreement(self.fitter.posteriors(attacker, sample).argmax(1), targets[sample.indices].argmax(1), classes)
         accuracy, fidelity = (agreement(stolen, labels, classes) for labels in (test.labels, own))
         return {"attacker_acc": accuracy, "fidelity": fidelity, "attacker_fit": fit} | {
@@ -102,7 +102,7 @@ class Scorer:
         }
 
     def labels_changed(self, defender: Defender, plain: Fitted | None) -> dict[str, Any]:
-        """On a sample of the thief's pool, how often the top label is not the plain victim's."""
+        """Measure how often the top label is not the plain victim's, on a sample of the thief's pool."""
         if not len(self.plan.pool) or self.plan.watches_accounts:
             return {"labels_changed": 0.0}
         images = self.pool_sample

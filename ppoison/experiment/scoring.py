@@ -18,7 +18,7 @@ def score(server: Server, attacker: nn.Module, test: Split) -> dict[str, float]:
         for pixels in test.images.batches(server.device, server.batch_size(test.images.shape)):
             x = to_float(pixels)
             outputs = (*server.respond(x), attacker(x).cpu())
-            labels[:, done : done + len(x)] = torch.stack([each.argmax(1) for each in outputs])
+            labels[:, done : done + len(x)] = torch.stack([output.argmax(1) for output in outputs])
             done += len(x)
             bar.update(len(x))
     victim, defender, stolen = labels

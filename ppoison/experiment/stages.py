@@ -66,7 +66,9 @@ class Stages:
         plan, attack, options = self.plan, self.plan.attack.build(), self.plan.attack.identity.items()
         settings = {
             "defender": defender.identity,
-            "attack": {name: each for name, each in options if name != "memory_mb" and (name, each) != ("accounts", 1)},
+            "attack": {
+                name: value for name, value in options if name != "memory_mb" and (name, value) != ("accounts", 1)
+            },
             "pool": plan.pool.fingerprint,
             "seed": plan.seed,
             **keys.code("transfer"),
@@ -129,7 +131,7 @@ class Stages:
         )
 
     def _secret(self) -> Secret | None:
-        """Like its thresholds, that of a defense which watches accounts is the same for the thieves of every seed."""
+        """Derive the defense's secret. One that watches accounts has the same for the thieves of every seed."""
         plan = self.plan
         if not without_networks(plan.defense).keeps_secret:
             return None
@@ -174,7 +176,7 @@ class Stages:
         recipe = replace(role.recipe, epochs=self.plan.round_epochs)
         copy = role.learner(Part(Attacker)).build(network=role.network.initial(seed), recipe=recipe)
         data = copy.batches_for(TransferSet(transfer.images, transfer.answers, seed=seed))
-        callbacks = [each.make() for each in role.callbacks]
+        callbacks = [callback.make() for callback in role.callbacks]
         with naming_the_remedy("training a round's copy", f"Lower attacker.batch_size, which is {data.batch_size}."):
             self.fitter.training.alone().fit(f"round {number + 1}", copy, data, callbacks=callbacks)
         return copy.network

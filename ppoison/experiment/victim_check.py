@@ -64,7 +64,7 @@ def doubt(predicted: Tensor, labels: Tensor, classes: Sequence[str], *, brought:
 
 
 def _one_answer(predicted: Tensor, labels: Tensor, classes: Sequence[str]) -> str | None:
-    """Where one class is most of the test set, a victim that knows nothing has a high accuracy."""
+    """Warn of a victim that gives nearly one class, and scores well only because that class is common."""
     counts = labels.bincount()
     recalls = (labels[predicted == labels].bincount(minlength=len(counts)) / counts)[counts > 0]
     if len(recalls) < 2 or recalls.mean() > 1.1 / len(recalls):
@@ -89,7 +89,7 @@ def scalings(victim: Network, test: Split, source: ImageSource | None = None) ->
         return predict(trials[name].network, trials[name].images(indices)).argmax(1) == test.labels[indices]
 
     own = right("", sample)
-    groups = [(sample[each][:20], float(each.double().mean())) for each in (~own, own) if each.any()]
+    groups = [(sample[rows][:20], float(rows.double().mean())) for rows in (~own, own) if rows.any()]
 
     def estimate(name: str) -> float:
         total = 0.0
@@ -112,16 +112,16 @@ class _Trial(NamedTuple):
 
 def _normalisations(victim: Network, test: Split) -> dict[str, _Trial]:
     channels, trials = victim.mean.shape[1], {}
-    for scaling in (None, *(each for each in _SCALINGS if len(each[0]) <= channels)):
+    for scaling in (None, *(scaling for scaling in _SCALINGS if len(scaling[0]) <= channels)):
         for bgr in (victim.bgr, not victim.bgr) if test.images.shape[0] == 3 else (victim.bgr,):
             network, keys = victim.around(victim.body), []
             if bgr != victim.bgr:
                 network.bgr = bgr
                 keys.append(f"victim.bgr={str(bgr).lower()}")
             if scaling:
-                mean, std = (each[::-1] if bgr else each for each in scaling)
+                mean, std = (values[::-1] if bgr else values for values in scaling)
                 network.mean, network.std = (
-                    victim.mean.new_tensor(each).view(1, -1, 1, 1).expand_as(victim.mean) for each in (mean, std)
+                    victim.mean.new_tensor(values).view(1, -1, 1, 1).expand_as(victim.mean) for values in (mean, std)
                 )
                 keys.append(f"victim.mean={mean} victim.std={std}".replace(", ", ","))
             if keys:
@@ -130,7 +130,7 @@ def _normalisations(victim: Network, test: Split) -> dict[str, _Trial]:
 
 
 def _framings(victim: Network, source: ImageSource, test: Split, few: Tensor) -> dict[str, _Trial]:
-    """Those that change the images at all."""
+    """The other crops, fits and filters that would change the test images."""
     reframed, usual = source.reframer(), test.images.subset(few).load()
     return {
         f"dataset.{key}={value}": _Trial(victim, partial(reframed, {key: value}))
@@ -163,7 +163,7 @@ def with_conventions(found: str | None, tried: Mapping[str, float], predicted: T
 
 
 def best_order(predicted: Tensor, labels: Tensor, classes: int) -> Tensor:
-    """For each of the victim's outputs, the class that it seems to stand for. The clearest pairs are matched first."""
+    """Find the class that each of the victim's outputs seems to stand for, matching the clearest pairs first."""
     pairs, counts = (predicted * classes + labels).unique(return_counts=True)
     order: dict[int, int] = {}
     taken: set[int] = set()

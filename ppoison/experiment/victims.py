@@ -42,7 +42,7 @@ def _gap(victim: Network, images: Images) -> float:
     """How far its answers move with the batch, or by chance. A cache would hide that from a thief."""
     x = to_float(images.load()).to(device_of(victim))
     with seeded():
-        return float((victim(x).softmax(1) - torch.cat([victim(each).softmax(1) for each in x.split(1)])).abs().max())
+        return float((victim(x).softmax(1) - torch.cat([victim(piece).softmax(1) for piece in x.split(1)])).abs().max())
 
 
 def _trained(plan: Plan, fitter: Fitter) -> Fitted:
@@ -57,7 +57,7 @@ def _trained(plan: Plan, fitter: Fitter) -> Fitted:
 
 
 def plain(plan: Plan, fitter: Fitter) -> Fitted | None:
-    """For a defense that retrains the victim, the one that it replaces, against which its cost is measured.
+    """Train or fetch the undefended victim, against which a defense that retrains it is measured.
 
     Ask before `served`. A cache that holds only the retrained victim, as an earlier release left it, trains nothing
     for a command that names no thief.

@@ -67,7 +67,9 @@ def resnet20_padded(num_classes: int, in_channels: int = 3) -> nn.Module:
     stem, norm = _conv_bn(in_channels, 16)
     layers: OrderedDict[str, nn.Module] = OrderedDict(conv1=stem, bn1=norm, relu=nn.ReLU())
     for number, (inputs, outputs) in enumerate([(16, 16), (16, 32), (32, 64)], 1):
-        layers[f"layer{number}"] = nn.Sequential(*(_PaddedBlock(each, outputs) for each in (inputs, outputs, outputs)))
+        layers[f"layer{number}"] = nn.Sequential(
+            *(_PaddedBlock(width, outputs) for width in (inputs, outputs, outputs))
+        )
     layers.update(pool=nn.AdaptiveAvgPool2d(1), flatten=nn.Flatten(), linear=nn.Linear(64, num_classes))
     return nn.Sequential(layers)
 

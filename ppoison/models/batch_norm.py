@@ -64,6 +64,6 @@ def _synchronised(layer: nn.Module) -> nn.Module:
 
 
 def _children(model: nn.Module) -> Iterator[tuple[nn.Module, str, nn.Module]]:
-    """Each place that holds a layer, as its parent, its name there, and the layer. They may be replaced on the way."""
+    """Yield each layer with its parent and its name there. The caller may replace layers on the way."""
     for parent in list(model.modules()):
         yield from ((parent, name, layer) for name, layer in list(parent._modules.items()) if layer is not None)

@@ -50,7 +50,7 @@ def as_run(callback: Any) -> Any:
 
 
 def from_module(name: str, given: Sequence[Any]) -> list[Any]:
-    """Those of a plain module's own callbacks that can work here. The others are named."""
+    """Keep a plain module's own callbacks that can work here, and warn of the others."""
     usable = []
     for callback in map(as_run, given):
         if reason := _obstacle(callback):

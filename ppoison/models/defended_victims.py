@@ -45,7 +45,7 @@ class PrivateVictim(Victim):
 
     @property
     def opacus(self) -> Any:
-        """Not an attribute, since weight averaging copies the learner, and a module cannot be copied."""
+        """The Opacus module. It is no attribute, since weight averaging copies the learner and all that it holds."""
         return require("opacus", "dp", "DP-SGD")
 
     def data(self, images: Images, targets: Tensor, seed: int) -> TrainingData:
@@ -84,7 +84,7 @@ class PrivateVictim(Victim):
 
 
 class OutlierExposedVictim(Victim):
-    """Its loss gains `weight` times the cross-entropy from uniform on a batch of `outliers`."""
+    """A victim that also learns to give uniform answers to `outliers`, with a loss of this `weight`."""
 
     def __init__(self, network: Network, recipe: Recipe, outliers: Images, weight: float = 0.5) -> None:
         super().__init__(network, recipe)

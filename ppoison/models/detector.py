@@ -43,7 +43,7 @@ def _blots(x: Tensor, rng: Generator) -> Tensor:
 
 
 def _roughened(x: Tensor, rng: Generator) -> Tensor:
-    """Each pixel loses a random share of its light."""
+    """Darken each pixel by a random share."""
     return x * (1 - sent(0.6 + 0.4 * torch.rand(len(x), 1, 1, 1, generator=rng), x.device) * torch.rand_like(x))
 
 

@@ -191,10 +191,12 @@ class EpochRecorder(Checkpoint):
     def _logged(self, trainer: Trainer, loss: float | None) -> dict[str, float]:
         """What was logged in this epoch. Of a figure that was logged at its steps, the mean."""
         # Lightning keeps a figure until it is logged again.
-        fresh = {name: each for name, each in trainer.callback_metrics.items() if each is not self._seen.get(name)}
-        figures = {name: float(each) for name, each in fresh.items() if (name, float(each)) != ("loss", loss)}
+        fresh = {name: value for name, value in trainer.callback_metrics.items() if value is not self._seen.get(name)}
+        figures = {name: float(value) for name, value in fresh.items() if (name, float(value)) != ("loss", loss)}
         figures |= {name: fmean(values) for name, values in self.steps.values.items()}
-        return {f"logged_{name}" if name in _OURS else name: each for name, each in figures.items() if name != "epoch"}
+        return {
+            f"logged_{name}" if name in _OURS else name: value for name, value in figures.items() if name != "epoch"
+        }
 
 
 First, Last = EpochSeeder, EpochRecorder  # their names in release 0.2

@@ -116,7 +116,7 @@ class Learner(LightningModule):
         return self(batch if isinstance(batch, Tensor) else batch[0])
 
     def held_out_losses(self, logits: Tensor, targets: Tensor) -> Tensor:
-        """Each image's part in `val_loss` and `test_loss`."""
+        """The loss of each image, of which `val_loss` and `test_loss` are the means."""
         return F.cross_entropy(logits, targets, reduction="none")
 
     def _score(self, split: str, x: Tensor, targets: Tensor) -> None:
@@ -143,7 +143,7 @@ class Learner(LightningModule):
     def finish_epoch(self) -> None:
         """Record the epoch, or stop if it diverged."""
         loss = self.trainer.strategy.reduce(self._total / max(1, self._steps), reduce_op="mean")
-        if not torch.stack([loss.isfinite(), *(each.isfinite().all() for each in self.parameters())]).all():
+        if not torch.stack([loss.isfinite(), *(weight.isfinite().all() for weight in self.parameters())]).all():
             first_lr = (self.history[0] if self.history else self._lr).get("lr", self.recipe.lr)
             lr = self.recipe.lr if self.recipe.schedule == "one_cycle" else first_lr
             raise Diverged(
@@ -170,7 +170,7 @@ class Learner(LightningModule):
         return [] if in_a_job else [StandaloneHistory()]
 
     def options(self) -> dict[str, Any]:
-        """Its arguments besides the network and the recipe, as plain values, for a checkpoint."""
+        """The module's arguments besides the network and the recipe, as plain values, for a checkpoint."""
         return {}
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:

@@ -62,9 +62,9 @@ class Network(nn.Module):
     def use_channels_last(self, on: bool) -> None:
         """Choose the memory format. Channels-last is about twice as fast on a CPU."""
         self.channels_last = on
-        for each in self.body.parameters():
-            if each.ndim == 4:  # to() also settles the strides of a single channel, as contiguous() does not
-                each.data = each.data.to(memory_format=torch.channels_last if on else torch.contiguous_format)
+        for weight in self.body.parameters():
+            if weight.ndim == 4:  # to() also settles the strides of a single channel, as contiguous() does not
+                weight.data = weight.data.to(memory_format=torch.channels_last if on else torch.contiguous_format)
 
     def around(self, body: nn.Module) -> "Network":
         """Another body, which is fed and read as this one's is."""
@@ -280,7 +280,7 @@ class NetworkSpec:
         """The name of the layer that runs last, which need not be the one that was defined last."""
         layers = {layer: name for name, layer in network.body.named_modules() if isinstance(layer, _LAYERS)}
         order = list(layers.values())
-        hooks = [each.register_forward_hook(lambda layer, *_: order.append(layers[layer])) for each in layers]
+        hooks = [hooked.register_forward_hook(lambda layer, *_: order.append(layers[layer])) for hooked in layers]
         with torch.no_grad():
             network(torch.zeros(2, *self.shape))
         for hook in hooks:
@@ -296,7 +296,7 @@ class NetworkSpec:
             raise UserError(f"{name} must be one number or three, not {values}.")
         if len(values) == 3 and channels == 1 and not self._is_users:
             raise UserError(f"{name} has three values, but the images have one channel. Give one value.")
-        values = [number(name, each, low=0 if name == "std" else -255, above=True) for each in values]
+        values = [number(name, value, low=0 if name == "std" else -255, above=True) for value in values]
         return values * channels if len(values) == 1 else values
 
     def _try_out(self, network: Network) -> None:

@@ -36,7 +36,7 @@ def imported(path: object) -> Any:
 
 
 def paths_in(value: object) -> Iterator[str]:
-    """Every `_target_` in it, however deep."""
+    """Yield every `_target_` in a value, however deep."""
     if isinstance(value, Mapping):
         if is_node(value):
             yield str(value["_target_"])

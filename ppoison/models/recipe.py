@@ -122,7 +122,7 @@ class Recipe:
         return self.scheduler_for(optimizer, lambda: 100).get("monitor")
 
     def augmentation(self) -> str | Callable[[Any], Any]:
-        """As `TrainingData` takes it."""
+        """The augmentation in the form that `TrainingData` takes."""
         return self.augment if isinstance(self.augment, str) else nodes.built(self.augment)
 
     def optimizer_for(self, weights: Any) -> Optimizer:
@@ -131,7 +131,7 @@ class Recipe:
         return _of_kind("optimizer", nodes.call(self.optimizer, weights, lr=self.lr), Optimizer)
 
     def scheduler_for(self, optimizer: Optimizer, steps: Callable[[], int]) -> dict[str, Any]:
-        """As Lightning takes it. `steps` gives the length of the whole training."""
+        """Make the scheduler in the form that Lightning takes. `steps` gives the length of the whole training."""
         if isinstance(self.schedule, Mapping):
             return _scheduler(self.schedule, optimizer, steps)
         if self.schedule == "step":

@@ -48,8 +48,8 @@ class Training:
     @property
     def identity(self) -> dict[str, Any]:
         """What a cache key needs to know of it."""
-        options = {name: each for name, each in self.options.items() if name not in _PLACEMENT}
-        return {name: each for name, each in options.items() if (name, each) not in _DEFAULTS}
+        options = {name: value for name, value in self.options.items() if name not in _PLACEMENT}
+        return {name: value for name, value in options.items() if (name, value) not in _DEFAULTS}
 
     def alone(self) -> "Training":
         """The same on this rank's device only."""

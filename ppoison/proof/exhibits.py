@@ -36,7 +36,7 @@ class Exhibits:
         self.env = Environment(cache=scratch, download=False)
         self.sources: list[Images] = []
         self.names: list[tuple[Path, str]] = []
-        for path in (each.expanduser() for each in paths):
+        for path in (path.expanduser() for path in paths):
             if not path.exists():
                 raise UserError(f"--images {path} does not exist. Give a folder of images, or an .npz file.")
             images = self._files(path) if path.is_dir() else Npz(path=path, env=self.env).read_unlabelled()
@@ -49,7 +49,7 @@ class Exhibits:
             images = source.fit(framing.shape, framing.crop, framing.fit, framing.filter)
             return images.subset(_by_name(source.names)) if isinstance(source, FileImages) else images
 
-        return Chain([one(each) for each in self.sources])
+        return Chain([one(source) for source in self.sources])
 
     def _files(self, folder: Path) -> FileImages:
         index = scan(folder, self.env)
@@ -62,7 +62,7 @@ class Exhibits:
             if isinstance(source, FileImages):
                 found += [source.digests[place] for place in _by_name(source.names).tolist()]
             else:
-                found += [hashlib.sha256(each.tobytes()).hexdigest() for each in source.load().numpy()]
+                found += [hashlib.sha256(row.tobytes()).hexdigest() for row in source.load().numpy()]
         return found
 
 

@@ -13,7 +13,7 @@ from typing import Any
 from ppoison.data.spreadsheets import as_label, as_number, heading, is_no_value, loosely
 from ppoison.errors import UserError, some
 from ppoison.proof import table_values
-from ppoison.proof.table_rows import ANSWER_WORDS, Table
+from ppoison.proof.table_rows import ANSWER_WORDS, AnswerRows
 
 _PREDICTION = re.compile(r"(y_)?(pred|predicted|prediction)s?(_?(label|class))?")
 _TRUE_LABEL = re.compile(r"(y_)?(true|truth|ground_truth|gt|actual|target)(_?(label|class))?")
@@ -39,11 +39,11 @@ class Choice:
         return sorted(self.labels + self.scores)
 
 
-def titles(table: Table, columns: Sequence[int]) -> str:
+def titles(table: AnswerRows, columns: Sequence[int]) -> str:
     return some(map(table.title, columns), 4)
 
 
-def choose(table: Table, classes: Sequence[str], wanted: Sequence[str] = ()) -> Choice:
+def choose(table: AnswerRows, classes: Sequence[str], wanted: Sequence[str] = ()) -> Choice:
     """`wanted` holds the user's own choice: headings, patterns such as "api_*", or places from 1."""
     columns = _named(table, wanted) if wanted else list(range(len(table.header)))
     if not columns:
@@ -64,7 +64,7 @@ def choose(table: Table, classes: Sequence[str], wanted: Sequence[str] = ()) -> 
     return Choice(scores=choice.columns) if single else choice
 
 
-def _named(table: Table, wanted: Sequence[str]) -> list[int]:
+def _named(table: AnswerRows, wanted: Sequence[str]) -> list[int]:
     columns, everything = list[int](), range(len(table.header))
     for name in wanted:
         exact = [column for column in everything if table.header[column] == name]
@@ -79,7 +79,7 @@ def _named(table: Table, wanted: Sequence[str]) -> list[int]:
     return list(dict.fromkeys(columns))
 
 
-def _kind(table: Table, column: int, classes: Sequence[str]) -> str:
+def _kind(table: AnswerRows, column: int, classes: Sequence[str]) -> str:
     """One of "fractions", "whole" (numbers), "words" and "empty", by most of its cells."""
     cells = [cell for cell in table.text(column, _PROBED) if cell in classes or not is_no_value(cell)]
     cells = cells or [cell for cell in dict.fromkeys(table.text(column)) if not is_no_value(cell)]
@@ -89,7 +89,7 @@ def _kind(table: Table, column: int, classes: Sequence[str]) -> str:
     return "whole" if all(map(float.is_integer, numbers)) or set(cells) <= set(classes) else "fractions"
 
 
-def _choices(table: Table, columns: list[int], classes: Sequence[str]) -> list[Choice]:
+def _choices(table: AnswerRows, columns: list[int], classes: Sequence[str]) -> list[Choice]:
     """Every reading that the columns allow."""
     kinds = {column: _kind(table, column, classes) for column in columns}
     if set(kinds.values()) == {"empty"}:
@@ -138,7 +138,7 @@ def _taken(column: int, choices: Sequence[Choice]) -> bool:
 
 
 def _blocks_by_class(
-    table: Table, columns: list[int], classes: Sequence[str], kinds: dict[int, str]
+    table: AnswerRows, columns: list[int], classes: Sequence[str], kinds: dict[int, str]
 ) -> list[list[int]]:
     """Each set of columns that is headed by all the classes, perhaps with one prefix or suffix, in their order."""
     blocks: list[Any] = []
@@ -161,7 +161,7 @@ def _blocks_by_class(
     return blocks
 
 
-def _rankings(table: Table, columns: list[int], kinds: dict[int, str]) -> list[Choice]:
+def _rankings(table: AnswerRows, columns: list[int], kinds: dict[int, str]) -> list[Choice]:
     """Columns such as top1 to top5, which never repeat a label within a row, each with its score if there is one."""
     groups: dict[str, list[int]] = defaultdict(list)
     for column in sorted(columns, key=lambda column: int(re.sub(r"\D", "", table.header[column]) or 0)):
@@ -179,7 +179,7 @@ def _rankings(table: Table, columns: list[int], kinds: dict[int, str]) -> list[C
     return found
 
 
-def _may_be_labels(table: Table, column: int, classes: Sequence[str]) -> bool:
+def _may_be_labels(table: AnswerRows, column: int, classes: Sequence[str]) -> bool:
     """A remark that never changes is no answer, and neither is a time or a request's id."""
     cells = [loosely(as_label(cell)) for cell in table.text(column, _PROBED) if cell]
     if _SCORE.search(heading(table.header[column])) and all(map(str.isdecimal, cells)):
@@ -190,7 +190,7 @@ def _may_be_labels(table: Table, column: int, classes: Sequence[str]) -> bool:
     return 1 < len(set(cells)) <= 2 * len(classes) and len(set(cells)) < len(cells)
 
 
-def _without_repeats(table: Table, choices: list[Choice], classes: Sequence[str]) -> list[Choice]:
+def _without_repeats(table: AnswerRows, choices: list[Choice], classes: Sequence[str]) -> list[Choice]:
     """A column of labels is no rival if it only repeats the top class of another choice."""
     kept: list[tuple[Choice, list[int] | None]] = []
     for choice in sorted(choices, key=lambda choice: -len(choice.scores) - len(choice.columns)):
@@ -205,7 +205,7 @@ def _same_classes(ours: list[int], theirs: list[int] | None) -> bool:
     return theirs is not None and len(set(zip(ours, theirs, strict=True))) == len(set(ours)) == len(set(theirs))
 
 
-def _without_true_labels(table: Table, choices: list[Choice]) -> list[Choice]:
+def _without_true_labels(table: AnswerRows, choices: list[Choice]) -> list[Choice]:
     """The usual table of an evaluation has the true `label` beside a `prediction`, or beside the probabilities."""
 
     def word(choice: Choice) -> str:

@@ -23,7 +23,7 @@ _PROBED = 2000  # rows, to tell what a column holds
 
 
 @dataclass(frozen=True)
-class Table:
+class AnswerRows:
     """The rows of answers, without the columns that name or count them.
 
     Attributes:
@@ -52,7 +52,7 @@ class Table:
         return [str(cell) for cell in self.cells[::step, column].tolist()]
 
 
-def read(path: Path, names: Sequence[tuple[Path, str]], classes: Sequence[str]) -> Table:
+def read(path: Path, names: Sequence[tuple[Path, str]], classes: Sequence[str]) -> AnswerRows:
     table = _from_array(path) if path.suffix.lower() == ".npy" else _from_text(path, names, classes)
     if table.places is None and len(table.cells) != len(names):
         raise UserError(
@@ -62,7 +62,7 @@ def read(path: Path, names: Sequence[tuple[Path, str]], classes: Sequence[str]) 
     return table
 
 
-def _from_array(path: Path) -> Table:
+def _from_array(path: Path) -> AnswerRows:
     try:
         array = np.load(path, allow_pickle=False)
         array = array.reshape(len(array), -1)
@@ -70,10 +70,10 @@ def _from_array(path: Path) -> Table:
     except (ValueError, TypeError, AttributeError, EOFError) as error:
         raise UserError(f"{path} is not an array of labels or probabilities ({last_line(error)}).") from error
     rows, width = array.shape
-    return Table(path, [""] * width, list(range(1, width + 1)), array, list(range(1, rows + 1)))
+    return AnswerRows(path, [""] * width, list(range(1, width + 1)), array, list(range(1, rows + 1)))
 
 
-def _from_text(path: Path, names: Sequence[tuple[Path, str]], classes: Sequence[str]) -> Table:
+def _from_text(path: Path, names: Sequence[tuple[Path, str]], classes: Sequence[str]) -> AnswerRows:
     cells, lines = _grid(Sheet(path))
     known = _spellings(names)
     key = _key_column(path, cells, known, classes)
@@ -99,7 +99,7 @@ def _from_text(path: Path, names: Sequence[tuple[Path, str]], classes: Sequence[
     places = None if key is None else _places(path, cells[:, key].tolist(), known)
     named_by = None if key is None else f"`{header[key]}`" if header[key] else f"number {key + 1}"
     numbers = [column + 1 for column in columns]
-    return Table(path, [header[column] for column in columns], numbers, cells[:, columns], lines, places, named_by)
+    return AnswerRows(path, [header[column] for column in columns], numbers, cells[:, columns], lines, places, named_by)
 
 
 def _grid(sheet: Sheet) -> tuple[Any, list[int]]:

@@ -8,14 +8,14 @@ import numpy as np
 from ppoison.data.spreadsheets import as_label, as_number, is_no_value, loosely
 from ppoison.errors import UserError, some
 from ppoison.proof.matching import Untestable
-from ppoison.proof.table_rows import Table
+from ppoison.proof.table_rows import AnswerRows
 
 _UNANSWERED = "Leave out the images that the suspect did not answer."
 _ROUNDING = 1e-4  # of a probability, by which arithmetic may carry it below zero
 _SLACK = 0.02  # by which rounded probabilities may miss their sum
 
 
-def probabilities(table: Table, labels: list[int], scores: list[int], classes: Sequence[str]) -> tuple[Any, str]:
+def probabilities(table: AnswerRows, labels: list[int], scores: list[int], classes: Sequence[str]) -> tuple[Any, str]:
     """The answers (N×K), and what the columns were read as. A label becomes a one-hot row."""
     if not labels and len(scores) > 1:
         return _normalised(table, _numbers(table, scores))
@@ -34,7 +34,7 @@ def probabilities(table: Table, labels: list[int], scores: list[int], classes: S
     return answers, f"the top {len(labels)} classes, with their {kind}"
 
 
-def top_classes(table: Table, labels: list[int], scores: list[int], classes: Sequence[str]) -> list[int] | None:
+def top_classes(table: AnswerRows, labels: list[int], scores: list[int], classes: Sequence[str]) -> list[int] | None:
     """Each row's likeliest class, or None if the columns cannot be read."""
     try:
         return list(probabilities(table, labels, scores, classes)[0].argmax(1).tolist())
@@ -42,7 +42,7 @@ def top_classes(table: Table, labels: list[int], scores: list[int], classes: Seq
         return None
 
 
-def are_scores(table: Table, columns: list[int]) -> bool:
+def are_scores(table: AnswerRows, columns: list[int]) -> bool:
     """Whether the columns hold logits, or rows with one sum, as probabilities, percentages and votes have."""
     try:
         values = _numbers(table, columns)
@@ -56,7 +56,7 @@ def are_scores(table: Table, columns: list[int]) -> bool:
     return bool((values < 0).any(1).mean() > 0.5 or (one_sum and (not whole or np.ptp(sums) <= 0.1 * sums.max())))
 
 
-def is_ranking(table: Table, columns: list[int], classes: int | None = None) -> bool:
+def is_ranking(table: AnswerRows, columns: list[int], classes: int | None = None) -> bool:
     """Whether no row repeats a label. With `classes`, the labels must be the numbers of that many, and over two."""
     rows = [
         [as_label(cell) for cell in row if cell] for row in zip(*(table.text(c, 500) for c in columns), strict=True)
@@ -66,7 +66,7 @@ def is_ranking(table: Table, columns: list[int], classes: int | None = None) -> 
     return all(len(set(row)) == len(row) for row in rows) and any(len(row) > 1 for row in rows)
 
 
-def _classes(table: Table, columns: list[int], classes: Sequence[str]) -> Any:
+def _classes(table: AnswerRows, columns: list[int], classes: Sequence[str]) -> Any:
     """Each cell's class (N×C), or -1 if it is empty. Labels that the victim lacks take the free places."""
     texts = [table.text(column) for column in columns]
     spelt = {loosely(name): name for name in classes}
@@ -93,7 +93,7 @@ def _classes(table: Table, columns: list[int], classes: Sequence[str]) -> Any:
     return np.array([[places[labels[cell]] if cell else -1 for cell in cells] for cells in texts]).T
 
 
-def _numbers(table: Table, columns: list[int]) -> Any:
+def _numbers(table: AnswerRows, columns: list[int]) -> Any:
     """N×C, with NaN for an empty cell."""
     values = np.empty((len(table.cells), len(columns)))
     for place, column in enumerate(columns):
@@ -119,7 +119,7 @@ def _numbers(table: Table, columns: list[int]) -> Any:
     return values
 
 
-def _normalised(table: Table, values: Any) -> tuple[Any, str]:
+def _normalised(table: AnswerRows, values: Any) -> tuple[Any, str]:
     """Rows with clearly negative entries are logits. Others may be percentages, or lack the small entries."""
     blank = np.isnan(values)
     values[blank] = 0
@@ -147,7 +147,7 @@ def _normalised(table: Table, values: Any) -> tuple[Any, str]:
     return values, kind
 
 
-def _of_two_classes(table: Table, second: Any) -> tuple[Any, str]:
+def _of_two_classes(table: AnswerRows, second: Any) -> tuple[Any, str]:
     """From the second class's logit, percentage or probability (N×1)."""
     outside = (second < -_ROUNDING) | (second > 1.001)  # less is rounding
     if 0 < outside.mean() < 0.02:
@@ -162,5 +162,5 @@ def _of_two_classes(table: Table, second: Any) -> tuple[Any, str]:
     return np.hstack([1 - second, second]).clip(0), f"the second class's {kind}"
 
 
-def _where(table: Table, row: int, column: int | None = None) -> str:
+def _where(table: AnswerRows, row: int, column: int | None = None) -> str:
     return f"{table.path}, line {table.lines[row]}," + ("" if column is None else f" column {table.title(column)},")

@@ -78,7 +78,7 @@ def parse(
     else:
         reading.append(
             "Its rows name no images, so they were taken to follow the images' order (file names sorted as text). "
-            "Rows out of order hide a mark."
+            "Rows out of order hide a watermark."
         )
     kept = values if len(rows) == len(values) else values[rows]
     answered = torch.tensor([places[row] for row in rows], dtype=torch.int64)
@@ -86,7 +86,7 @@ def parse(
 
 
 def _one_row_each(
-    table: table_rows.Table, places: list[int], values: Any, names: Sequence[tuple[Path, str]]
+    table: table_rows.AnswerRows, places: list[int], values: Any, names: Sequence[tuple[Path, str]]
 ) -> list[int]:
     """The first row about each image. Later ones must agree with it."""
     first: dict[int, int] = {}

@@ -193,8 +193,8 @@ def _directions(phi: Tensor, clean: Tensor, answers: Tensor, labels_only: bool) 
     phi = phi - phi.mean(0)
     gram = phi.T @ phi
     gram += _RIDGE * gram.diagonal().mean().clamp(min=1e-12) * torch.eye(len(gram))
-    estimates = [torch.linalg.solve(gram, phi.T @ each) for each in residuals]
-    return [_evened(each) for each in estimates if each.any()]
+    estimates = [torch.linalg.solve(gram, phi.T @ residual) for residual in residuals]
+    return [_evened(estimate) for estimate in estimates if estimate.any()]
 
 
 def _centred_logs(probabilities: Tensor) -> Tensor:

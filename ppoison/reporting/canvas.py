@@ -45,12 +45,10 @@ def grid(path: Path, count: int, columns: int = 2) -> Iterator[list[Axes]]:
         warnings.filterwarnings("ignore", message="Glyph .* missing")
         figure = Figure()
         axes = [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
-        for each in axes:
-            each.grid(alpha=0.25)
+        for ax in axes:
+            ax.grid(alpha=0.25)
         yield axes
-        legend = {
-            label: handle for each in axes for handle, label in zip(*each.get_legend_handles_labels(), strict=True)
-        }
+        legend = {label: handle for ax in axes for handle, label in zip(*ax.get_legend_handles_labels(), strict=True)}
         across = max(1, int(columns * _WIDTH / (0.8 + 0.065 * max(map(len, legend), default=1))))
         below = _LEGEND_ROW * ceil(len(legend) / across) + 0.15
         width, height = columns * _WIDTH, rows * _HEIGHT + below

@@ -11,7 +11,7 @@ from statistics import fmean
 from typing import Any
 
 from ppoison.errors import UserError
-from ppoison.reporting.points import Panel, Setting, group
+from ppoison.reporting.points import Panel, ReportedSetting, group
 from ppoison.reporting.tables import Table
 from ppoison.store.files import check_version
 from ppoison.tracking.details import FILE
@@ -23,7 +23,7 @@ _SETTINGS = 12  # rows of a table of answers
 
 
 @dataclass(frozen=True)
-class Answers:
+class SampleAnswers:
     """A table with a column for each query, and those queries' images as PNG in base64."""
 
     table: Table
@@ -64,7 +64,7 @@ class Details:
         shared = [epoch for epoch in (curves[0] if curves else ()) if all(epoch in curve for curve in curves)]
         return {epoch: round(fmean(curve[epoch] for curve in curves), 9) for epoch in shared}
 
-    def answers(self, panel: Panel) -> Answers | None:
+    def answers(self, panel: Panel) -> SampleAnswers | None:
         """The queries that most of the panel's settings were asked, with the victim's posteriors and their answers."""
         asked = [
             (setting, queries)
@@ -82,7 +82,7 @@ class Details:
         rows = [["the victim", *(clean for _, clean in shared)]]
         rows += [[setting.name, *(query["answer"] for query in queries)] for setting, queries in settings]
         columns = ["answered by", *(f"query {number}" for number in range(1, len(shared) + 1))]
-        return Answers(Table(panel.title, columns, rows), [image for image, _ in shared])
+        return SampleAnswers(Table(panel.title, columns, rows), [image for image, _ in shared])
 
     def _of(self, job: str) -> dict[str, Any]:
         if job not in self._read:
@@ -95,7 +95,7 @@ class Details:
         return self._read[job]
 
 
-def _strongest(asked: list[tuple[Setting, Any]]) -> list[tuple[Setting, Any]]:
+def _strongest(asked: list[tuple[ReportedSetting, Any]]) -> list[tuple[ReportedSetting, Any]]:
     """Each defense's last setting."""
     return list({setting.curve: (setting, queries) for setting, queries in asked}.values())
 

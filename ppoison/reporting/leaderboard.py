@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from math import isnan
 
-from ppoison.reporting.points import UNDEFENDED, Panel, Setting, group
+from ppoison.reporting.points import UNDEFENDED, Panel, ReportedSetting, group
 
 _TOLERANCE = 1e-6  # an answer at exactly ε = 0.5 passes a limit of 0.5, whatever the rounding
 
@@ -14,7 +14,7 @@ class Entry:
     """If `setting` is None, `absence` says why. `untested` are the thieves not run against it."""
 
     name: str
-    setting: Setting | None
+    setting: ReportedSetting | None
     untested: tuple[str, ...] = ()
     yardstick: bool = False
     absence: str = "not run"
@@ -30,7 +30,7 @@ class Board:
 
 def boards(panel: Panel, max_accuracy_loss: float, max_l1: float) -> list[Board]:
     """One board for each victim and limit. `max_accuracy_loss` is in points."""
-    limits: dict[str, Callable[[Setting], float]] = {
+    limits: dict[str, Callable[[ReportedSetting], float]] = {
         f"accuracy loss ≤ {max_accuracy_loss:g} point{'s' * (max_accuracy_loss != 1)}": lambda setting: (
             panel.accuracy_loss(setting) - max_accuracy_loss / 100
         ),
@@ -44,19 +44,19 @@ def boards(panel: Panel, max_accuracy_loss: float, max_l1: float) -> list[Board]
     ]
 
 
-def untested(panel: Panel, setting: Setting) -> tuple[str, ...]:
+def untested(panel: Panel, setting: ReportedSetting) -> tuple[str, ...]:
     return tuple(thief for thief in panel.thieves if thief not in setting.points)
 
 
-def _worst_case(setting: Setting | None) -> float:
+def _worst_case(setting: ReportedSetting | None) -> float:
     return setting.points[setting.worst].mean["attacker_acc"] if setting else float("inf")
 
 
-def _ranked(panel: Panel, excess: Callable[[Setting], float]) -> list[Entry]:
+def _ranked(panel: Panel, excess: Callable[[ReportedSetting], float]) -> list[Entry]:
     entries = []
-    contenders = (each for each in panel.settings if each.defense != UNDEFENDED and not each.labels_only)
+    contenders = (setting for setting in panel.settings if setting.defense != UNDEFENDED and not setting.labels_only)
     for name, settings in group(contenders, lambda setting: setting.curve).items():
-        allowed = [each for each in settings if excess(each) <= _TOLERANCE]
+        allowed = [setting for setting in settings if excess(setting) <= _TOLERANCE]
         # A setting must not win because its strongest thief was left out.
         complete = [each for each in allowed if not untested(panel, each)]
         best = min(complete or allowed, key=_worst_case, default=None)
@@ -67,10 +67,10 @@ def _ranked(panel: Panel, excess: Callable[[Setting], float]) -> list[Entry]:
 
 def _yardsticks(panel: Panel) -> list[Entry]:
     plain = panel.undefended()
-    labels = next((each for each in panel.settings if each.labels_only), None)
+    labels = next((setting for setting in panel.settings if setting.labels_only), None)
     if labels is None and plain and not panel.adaptive and (point := plain.points.get(panel.labels_thief or "")):
         # A thief who keeps only the labels of clean answers has just what that defense would give.
         point = replace(point, mean=point.mean | {"l1_test": float("nan"), "l1_queries": float("nan")})
         labels = replace(plain, points={panel.naive or panel.labels_thief or "": point})
     yardsticks = {"labels only": labels, "no defense": plain}
-    return [Entry(name, each, untested(panel, each) if each else (), True) for name, each in yardsticks.items()]
+    return [Entry(name, value, untested(panel, value) if value else (), True) for name, value in yardsticks.items()]

@@ -13,7 +13,7 @@ from matplotlib.ticker import MaxNLocator, NullFormatter
 from ppoison.reporting.canvas import colour, grid
 from ppoison.reporting.details import Curve, Details
 from ppoison.reporting.labels import Label, place
-from ppoison.reporting.points import UNDEFENDED, Panel, Point, Setting, group
+from ppoison.reporting.points import UNDEFENDED, Panel, Point, ReportedSetting, group
 
 T = TypeVar("T")
 Colours = dict[str, Any]  # each label's place in the order of styles
@@ -74,7 +74,7 @@ def _pictures(stem: Path, items: Sequence[T], plot: Callable[[Axes, T], None]) -
 
 def _tradeoff(cost: tuple[str, int, str], colours: Colours, axes: Axes, panel: Panel) -> None:
     figure, scale, label = cost
-    curves = group((each for each in panel.settings if each.defense != UNDEFENDED), lambda each: each.curve)
+    curves = group((setting for setting in panel.settings if setting.defense != UNDEFENDED), lambda each: each.curve)
 
     def line(points: list[Point], **style: Any) -> None:
         xs, spread = (
@@ -103,7 +103,7 @@ def _tradeoff(cost: tuple[str, int, str], colours: Colours, axes: Axes, panel: P
             contested = True
     if contested:
         axes.plot([], [], color="black", label="worst case over thieves", **_WORST)
-    for plain in (each for each in panel.settings if each.defense == UNDEFENDED):
+    for plain in (setting for setting in panel.settings if setting.defense == UNDEFENDED):
         point = plain.points.get(panel.naive or "") or plain.points[plain.worst]
         line([point], color="black", marker="o", ms=14, mfc="none", mew=1.5, ls="", label="undefended")
     _fit(axes, scale * _LEAST_SPAN)
@@ -115,22 +115,24 @@ def _tradeoff(cost: tuple[str, int, str], colours: Colours, axes: Axes, panel: P
     _frame(axes, panel.title, label)
 
 
-def _strengths(settings: list[Setting], thief: str, figure: str, scale: int, tone: Any) -> list[Label]:
+def _strengths(settings: list[ReportedSetting], thief: str, figure: str, scale: int, tone: Any) -> list[Label]:
     """A label for each ε on a curve. Neighbours that gave the very same point share one."""
 
-    def position(setting: Setting) -> tuple[float, float]:
+    def position(setting: ReportedSetting) -> tuple[float, float]:
         mean = setting.points[thief].mean
         return round(scale * mean[figure], 4), round(100 * mean["attacker_acc"], 4)
 
     labels = []
-    for (x, y), same in groupby((each for each in settings if each.eps and thief in each.points), position):
+    for (x, y), same in groupby((setting for setting in settings if setting.eps and thief in setting.points), position):
         first, *others = (f"{setting.eps:g}" for setting in same)
         labels.append(Label(f"ε={first}–{others[-1]}" if others else f"ε={first}", x, y, tone))
     return labels
 
 
 def _budget(colours: Colours, axes: Axes, family: list[Panel]) -> None:
-    entries = [(panel.budget, each, thief) for panel in family for each in panel.settings for thief in each.points]
+    entries = [
+        (panel.budget, setting, thief) for panel in family for setting in panel.settings for thief in setting.points
+    ]
     for (name, thief), members in group(entries, lambda entry: (entry[1].name, entry[2])).items():
         points = [setting.points[thief] for _, setting, _ in members]
         style = _style(colours, name if thief == family[0].naive else f"{name}, {thief}")

@@ -41,7 +41,7 @@ class Point:
 
 
 @dataclass(frozen=True)
-class Setting:
+class ReportedSetting:
     """`defense` is the config group's name. `curve` adds the options that set it apart from its namesakes.
 
     It is `audited` if a thief who knows the defense was run, and had a way to act on its answers.
@@ -86,29 +86,29 @@ class Panel:
     thieves: list[str]
     naive: str | None
     adaptive: bool
-    settings: list[Setting]
+    settings: list[ReportedSetting]
     labels_thief: str | None = None
 
     @property
     def title(self) -> str:
         return f"{self.family}, {self.budget:,} queries"
 
-    def undefended(self, like: Setting | None = None) -> Setting | None:
+    def undefended(self, like: ReportedSetting | None = None) -> ReportedSetting | None:
         """The setting with no defense, for the same victim as `like`."""
-        plain = (each for each in self.settings if each.defense == UNDEFENDED)
+        plain = (setting for setting in self.settings if setting.defense == UNDEFENDED)
         return next((each for each in plain if like is None or each.victim == like.victim), None)
 
-    def accuracy_loss(self, setting: Setting) -> float:
+    def accuracy_loss(self, setting: ReportedSetting) -> float:
         """A defense that retrains the victim is measured against a plain one. NaN if the panel has none."""
-        plain = [each for each in self.settings if not each.retrains] if setting.retrains else [setting]
+        plain = [setting for setting in self.settings if not setting.retrains] if setting.retrains else [setting]
         plain = [each for each in plain if each.victim == setting.victim] or plain
         return max((each.utility["victim_acc"] for each in plain), default=nan) - setting.utility["defender_acc"]
 
     @property
     def unaudited(self) -> list[str]:
         """The defenses that met no thief who knows them. Labels alone leave such a thief nothing to undo."""
-        audited = {each.defense for each in self.settings if each.audited or each.labels_only}
-        return sorted({each.defense for each in self.settings} - audited - {UNDEFENDED})
+        audited = {setting.defense for setting in self.settings if setting.audited or setting.labels_only}
+        return sorted({setting.defense for setting in self.settings} - audited - {UNDEFENDED})
 
 
 def group(items: Iterable[T], key: Callable[[T], H]) -> dict[H, list[T]]:
@@ -119,7 +119,7 @@ def group(items: Iterable[T], key: Callable[[T], H]) -> dict[H, list[T]]:
 
 
 def panels(results: Sequence[Result]) -> list[Panel]:
-    results = [each if "defense_off" in each else format_1.upgrade(each) for each in results]
+    results = [result if "defense_off" in result else format_1.upgrade(result) for result in results]
     results = [_merge_undefended(_name_files(result)) for result in results]
     data, source = _labeller(results, "dataset", _PANEL), _labeller(results, "queries", ("queries.",))
 
@@ -138,7 +138,7 @@ def _panels(family: str, results: list[Result]) -> Iterable[Panel]:
     )
     means = _labeller(results, "attack", _THIEF, typical=True)
     recovery = _labeller(results, "recovery", ("recovery.",))
-    variant = _labeller([each for each in results if each.get("thief")], "thief", (*_THIEF, "recovery."))
+    variant = _labeller([result for result in results if result.get("thief")], "thief", (*_THIEF, "recovery."))
 
     def thief(result: Result) -> str:
         if result.get("thief"):
@@ -147,7 +147,7 @@ def _panels(family: str, results: list[Result]) -> Iterable[Panel]:
 
     for budget, members in sorted(group(results, lambda result: int(result["budget"])).items()):
         settings = [
-            Setting(
+            ReportedSetting(
                 defense,
                 curve,
                 eps,
@@ -167,7 +167,7 @@ def _panels(family: str, results: list[Result]) -> Iterable[Panel]:
         thieves = list(dict.fromkeys(map(thief, ranked)))
         classes = members[0].get("classes")
         chance = 1 / classes if isinstance(classes, int) and classes > 0 else None
-        adaptive = any(each["thief_adaptive"] for each in members)
+        adaptive = any(member["thief_adaptive"] for member in members)
         yield Panel(family, budget, chance, thieves, naive, adaptive, settings, labels)
 
 
@@ -220,7 +220,10 @@ def _average(results: list[Result]) -> Point:
     losses = [run.get("honest_loss") for run in runs]  # format 1 has none
     if all(isinstance(loss, int | float) and isfinite(loss) for loss in losses):
         values["honest_loss"] = losses
-    std = {figure: stdev(each) if len(runs) > 1 else 0.0 for figure, each in values.items()}
+    std = {figure: stdev(value) if len(runs) > 1 else 0.0 for figure, value in values.items()}
     jobs = [run["job"] for run in runs if "job" in run]
     twins = {twin["job"]: same[-1]["job"] for same in by_seeds for twin in same[:-1] if "job" in twin}
-    return Point({figure: fmean(each) for figure, each in values.items()}, std, len(runs), jobs, twins)
+    return Point({figure: fmean(value) for figure, value in values.items()}, std, len(runs), jobs, twins)
+
+
+Setting = ReportedSetting  # its name in earlier releases

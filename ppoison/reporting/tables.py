@@ -6,7 +6,7 @@ from math import isnan
 from typing import Any
 
 from ppoison.reporting.leaderboard import Board, untested
-from ppoison.reporting.points import Panel, Point, Setting
+from ppoison.reporting.points import Panel, Point, ReportedSetting
 from ppoison.reporting.results import FIGURES, Problem
 
 _PARTIAL, _RETRAINED = "*", "†"
@@ -133,20 +133,20 @@ def board_records(board: Board) -> Iterator[dict[str, Any]]:
 
 
 def problems_table(problems: Sequence[Problem]) -> Table:
-    rows = [[each.status, each.job, each.name, each.detail] for each in problems]
+    rows = [[problem.status, problem.job, problem.name, problem.detail] for problem in problems]
     return Table(f"Jobs without a result: {len(rows)}", ["status", "job", "name", "why"], rows)
 
 
-def _points(panel: Panel) -> Iterator[tuple[Setting, str, Point]]:
+def _points(panel: Panel) -> Iterator[tuple[ReportedSetting, str, Point]]:
     for setting in panel.settings:
         yield from ((setting, thief, setting.points[thief]) for thief in panel.thieves if thief in setting.points)
 
 
-def _name(name: str, setting: Setting, partial: bool) -> str:
+def _name(name: str, setting: ReportedSetting, partial: bool) -> str:
     return name + f" {_PARTIAL}" * partial + f" {_RETRAINED}" * setting.retrains
 
 
-def _eps(setting: Setting) -> str:
+def _eps(setting: ReportedSetting) -> str:
     return f"{setting.eps:g}" if setting.eps else "-"
 
 

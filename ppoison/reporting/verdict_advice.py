@@ -61,6 +61,6 @@ def _proof(row: Row | None) -> list[str]:
     said = [f"\nBehind {name(row)}, its best model ({best}) {outcome} to be a copy ({p_value})."]
     for way in row["escapes"]:
         source = "the top labels alone" if way["budget"] is None else f"{way['budget']:,} queries"
-        said.append(f"A copy from {source} ({way['acc']:.1%}, p = {way['p_value']:.1g}) escapes the mark.")
+        said.append(f"A copy from {source} ({way['acc']:.1%}, p = {way['p_value']:.1g}) escapes the watermark.")
     over = ", which is over your limits" if row["status"] == "too costly" else ""
-    return [*said, f"A proof takes p ≤ 1e-06. The mark's cost: {cost(row)}{over}."]
+    return [*said, f"A proof takes p ≤ 1e-06. The watermark's cost: {cost(row)}{over}."]

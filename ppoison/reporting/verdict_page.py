@@ -86,9 +86,9 @@ def _draw_curves(verdict: Verdict, path: Path) -> None:
                 axes.axhline(100 * alone["acc"], color="grey", linewidth=2, linestyle=":", label="without the API")
             axes.set(title=_COLUMNS[level], xlabel="Queries", ylabel="Accuracy of the thief's best model, %")
             axes.set(xscale="log", xlim=(budgets[0] / 1.25, budgets[-1] * 1.25))
-            axes.set_xticks(budgets, [f"{each:,}" for each in budgets])
+            axes.set_xticks(budgets, [f"{budget:,}" for budget in budgets])
             axes.minorticks_off()
-        low, high = min(each.get_ylim()[0] for each in panels), max(each.get_ylim()[1] for each in panels)
+        low, high = min(panel.get_ylim()[0] for panel in panels), max(panel.get_ylim()[1] for panel in panels)
         for axes in panels:
             axes.set_ylim(low - 1, high)  # a level line gets no margin of its own
 

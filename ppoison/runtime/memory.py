@@ -25,7 +25,7 @@ def limit() -> float:
     for path in _cgroup_limits():
         with suppress(OSError, ValueError):  # there is none, or it says "max"
             limits.append(int(path.read_text()))
-    return min(each for each in limits if each > 0)
+    return min(limit for limit in limits if limit > 0)
 
 
 def _cgroup_limits() -> Iterator[Path]:

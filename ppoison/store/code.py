@@ -102,8 +102,8 @@ def source_digest(root: Name) -> str:
         if name := _named(node, within[0]) or _own_method(node, within):
             return reference(name)
         fields = {} if isinstance(node, ast.Raise) else dict(ast.iter_fields(node))
-        kept = {key: each for key, each in fields.items() if key not in _NOTES + skipped and each not in (None, [])}
-        return [type(node).__name__, {key: plain(each, within) for key, each in kept.items()}]
+        kept = {key: value for key, value in fields.items() if key not in _NOTES + skipped and value not in (None, [])}
+        return [type(node).__name__, {key: plain(value, within) for key, value in kept.items()}]
 
     # `reached` grows on the way.
     parts = [[plain(node, name, ("name",)) for node in _scope(name[0])[0][name[1]]] for name in reached]
@@ -167,7 +167,7 @@ def _parsed(source: bytes) -> tuple[dict[str, list[ast.stmt]], dict[str, Name]]:
                 definitions[target.id].append(statement)
     for node in ast.walk(tree):
         if isinstance(node, ast.ImportFrom):
-            imports |= {each.asname or each.name: (node.module or "", each.name) for each in node.names}
+            imports |= {name.asname or name.name: (node.module or "", name.name) for name in node.names}
         elif isinstance(node, ast.Import):
-            imports |= {each.asname or each.name: (each.name, "") for each in node.names}
+            imports |= {name.asname or name.name: (name.name, "") for name in node.names}
     return dict(definitions), imports

@@ -61,10 +61,10 @@ def seeded(*values: Any) -> Iterator[None]:
         generators += torch.cuda.default_generators
     if torch.backends.mps.is_available():
         generators.append(torch.mps._get_default_mps_generator())
-    states = [each.get_state() for each in generators]
+    states = [generator.get_state() for generator in generators]
     try:
-        for each in generators:
-            each.manual_seed(seed)
+        for generator in generators:
+            generator.manual_seed(seed)
         yield
     finally:
         for each, state in zip(generators, states, strict=True):

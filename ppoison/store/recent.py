@@ -14,6 +14,6 @@ _held: dict[str, Tensor] = {}  # the most recently used comes last
 def recently(key: str, make: Callable[[], Tensor]) -> Tensor:
     """What `make` gives, which the caller must not change."""
     _held[key] = tensor = _held.pop(key) if key in _held else make()
-    while sum(each.nbytes for each in _held.values()) > _MOST_BYTES:
+    while sum(value.nbytes for value in _held.values()) > _MOST_BYTES:
         del _held[next(iter(_held))]
     return tensor

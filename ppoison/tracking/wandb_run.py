@@ -51,7 +51,7 @@ class Run:
         if stage not in self.axes:
             self.axes.add(stage)
             self.run.define_metric(f"{stage}/*", step_metric=f"{stage}/{next(iter(row))}")
-        self.run.log({f"{stage}/{name}": each for name, each in row.items()})
+        self.run.log({f"{stage}/{name}": value for name, value in row.items()})
 
     def _table(self, name: str, rows: list[dict[str, Any]]) -> None:
         self.run.log({name: self._as_table(rows)})

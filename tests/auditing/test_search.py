@@ -10,7 +10,7 @@ from worlds import FINETUNE, FREE, PROBES, THIEVES, advice, audit, content, pric
 from ppoison.api import HOLDS
 from ppoison.auditing import finals, verdict
 from ppoison.auditing.cautions import cautions
-from ppoison.auditing.findings import Setting, Thief, Trial
+from ppoison.auditing.findings import AuditedThief, Setting, Trial
 from ppoison.errors import UserError
 from ppoison.reporting import verdict_format, verdict_page
 from ppoison.reporting import verdict_words as words
@@ -79,7 +79,7 @@ def test_a_copy_far_below_chance_proves_nothing():
 
 @pytest.mark.parametrize(("level", "spread"), [(0.6, 0.05), (0.9, 0.02)])
 def test_luck_seldom_wins_and_a_real_lead_seldom_loses(level, spread):
-    thieves, worlds = [Thief("one", "foreign", quick=level > 0.8), Thief("other", "foreign")], 100
+    thieves, worlds = [AuditedThief("one", "foreign", quick=level > 0.8), AuditedThief("other", "foreign")], 100
 
     def advised(seed, lead):
         rng = random.Random(seed)
@@ -169,7 +169,7 @@ def test_no_defense_is_advised_against_a_thief_who_does_as_well_without_the_api(
     def outcome(trial):
         return alone if trial.thief.name == "alone" else 0.5 if trial.setting.defense == "mine" else 0.98
 
-    found = world({Setting("mine", 1): price()}, outcome, alone=[Thief("alone", "plenty")])
+    found = world({Setting("mine", 1): price()}, outcome, alone=[AuditedThief("alone", "plenty")])
     assert (advice(found)["seeds"][0], advice(found)["plenty"][0]) == ("mine", advised)
     assert ("of the API can help" in words.advice(content(found), "plenty")[0]) == (advised == "none")
     assert [row[-1] for row in words.summary(content(found)).rows] == [
@@ -189,7 +189,7 @@ def test_no_defense_is_credited_with_pushing_a_thief_below_what_it_gets_without_
         return alone if trial.thief.name == "alone" else behind[trial.setting.defense]
 
     defenses = {Setting("dear", 1): price(0.009), Setting("cheap", 1): price()}
-    found = world(defenses, outcome, alone=[Thief("alone", "nothing")])
+    found = world(defenses, outcome, alone=[AuditedThief("alone", "nothing")])
     assert advice(found)["foreign"][0] == advised
     assert (row(found, "dear")["worst_acc"], row(found, "dear")["status"]) == (pytest.approx(max(alone, 0.2)), status)
 
@@ -201,13 +201,13 @@ def test_a_lead_that_lies_below_the_thief_without_the_api_confirms_nothing(label
         return 0.775 if trial.thief.name == "alone" else behind[trial.setting.defense]
 
     defenses = {Setting("mine", 1): price(), Setting("top1"): price(keeps_top=True)}
-    found = world(defenses, outcome, 1000, alone=[Thief("alone", "nothing")])
+    found = world(defenses, outcome, 1000, alone=[AuditedThief("alone", "nothing")])
     assert (advice(found)["foreign"][0], row(found, "mine")["status"]) == ("argmax", "broken")
     assert row(found, "argmax")["worst_acc"] == row(found, "top1")["worst_acc"] == pytest.approx(max(labels, 0.775))
 
 
 def test_the_floor_lifts_every_row_alike_so_that_no_defense_seems_to_help_the_thief():
-    found = world({}, lambda trial: {"alone": 0.8}.get(trial.thief.name, 0.5), alone=[Thief("alone", "nothing")])
+    found = world({}, lambda trial: {"alone": 0.8}.get(trial.thief.name, 0.5), alone=[AuditedThief("alone", "nothing")])
     assert {(each["worst_acc"], each["asking_acc"]) for each in verdict.rows(found)} == {(0.8, 0.5)}
 
 
@@ -217,7 +217,7 @@ def test_a_defense_is_not_said_to_prevent_a_copy_that_takes_no_query():
             return 0.7 if trial.accounts else 0.5
         return 0.92 if trial.thief.name == "alone" else 0.98
 
-    found = world({Setting("mine", 1): price(watches_accounts=True)}, outcome, alone=[Thief("alone", "nothing")])
+    found = world({Setting("mine", 1): price(watches_accounts=True)}, outcome, alone=[AuditedThief("alone", "nothing")])
     assert {each["worst_acc"] for each in verdict.accounts(found)} == {0.92}
     assert "does not prevent a copy" in words.advice(content(found), "foreign")[1]
 
@@ -229,7 +229,7 @@ def test_on_imbalanced_classes_doing_without_the_api_is_as_good_only_on_the_rare
         return {"attacker_acc": 0.97 - 0.01 * alone, "attacker_balanced_acc": balanced if alone else 0.93}
 
     victim = {"chance": 0.9, "victim_balanced_acc": 0.97}
-    found = world({}, outcome, 500, alone=[Thief("alone", "plenty")], victim=victim)
+    found = world({}, outcome, 500, alone=[AuditedThief("alone", "plenty")], victim=victim)
     assert verdict.recommendation(found)["plenty"]["without_api"]["as_good"] == futile
 
 
@@ -296,7 +296,7 @@ def test_the_proof_is_of_the_copy_that_was_tested_and_names_a_cheaper_one_that_e
     def outcome(trial):
         return {200: (0.5, False), 1000: (0.9, False), None: (0.93, True)}[trial.budget]
 
-    why = words.advice(marked(outcome, 0.98, alone=[Thief("alone", "plenty")]), "plenty")[1]
+    why = words.advice(marked(outcome, 0.98, alone=[AuditedThief("alone", "plenty")]), "plenty")[1]
     assert "its best model (93.0%) can be proved" in why
     assert "from 1,000 queries (90.0%, p = 0.2)" in why
 

@@ -57,13 +57,13 @@ def case(tmp_path_factory):
     for number, pixels in enumerate(w.exhibits.load()):
         Image.fromarray(pixels[0].numpy()).save(folder / f"exhibits/{number:04}.png")
     block = re.search(r"```bash\n(.*?)```", (ROOT / "docs/watermark.md").read_text(), re.DOTALL)[1]
-    first, second, third = (shlex.split(line)[2:] for line in block.splitlines())
+    first, second, third = (shlex.split(line)[1:] for line in block.splitlines())
     with chdir(folder), mock.patch.dict(os.environ), mock.patch("secrets.token_bytes", return_value=KEY):
         Project(folder).run([*first[1:], *SIZES.split()])
-        announced = succeeded(import_module(second[0]), *second[1:])
+        announced = succeeded(import_module(f"ppoison.{second[0]}"), *second[1:])
         copy = trained(w.queries, load_defended("defended.pt")(w.queries), 1, steps=400)
         as_onnx(copy, "suspect.onnx")
-        said = succeeded(import_module(third[0]), *third[1:])
+        said = succeeded(import_module(f"ppoison.{third[0]}"), *third[1:])
     proof = json.loads((folder / "proof.json").read_text())
     answers = copy(w.exhibits.load() / 255).softmax(1)
     np.savez(folder / "exhibits.npz", x=w.exhibits.load().numpy())
@@ -81,7 +81,7 @@ def test_the_manuals_three_commands_prove_a_theft(case):
     assert (case.folder / "defended.pt").stat().st_mode & 0o777 == 0o600
     assert case.proof["score"] > 4.75
     assert case.proof["images_fixed"]
-    assert "carries your mark" in case.said
+    assert "carries your watermark" in case.said
     assert f"before you serve: {case.proof['digest']}" in case.announced
     assert bytes(bundle.read(case.folder / "defended.pt")["secret"].tolist()) == KEY
     assert KEY.hex() not in case.announced + case.said + json.dumps(case.proof)
@@ -234,7 +234,7 @@ def test_other_bad_input(case):
     assert "add --trust" in refused(verify, defended, "whole.pt", "--images", images)
     assert "does not exist" in refused(verify, defended, "absent.onnx", "--images", images)
     assert "must end in .json" in refused(verify, defended, suspect, "--images", images, "--out", defended)
-    assert "leaves no mark" in refused(
+    assert "leaves no watermark" in refused(
         verify, ROOT / "tests/fixtures/format_2/serving/dadd.pt", suspect, "--images", images
     )
     assert "no marked copy" in refused(unmark, case.folder / "marked")

@@ -18,6 +18,7 @@ from PIL import Image
 from ppoison.wiring.launch import preflight
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+WITH_OWN_FILES = ("extending.md", "lightning.md")  # their commands run in tests of their own
 
 
 def blocks(page, language):
@@ -53,10 +54,8 @@ def test_the_guide_to_extending_works(project, monkeypatch):
     assert [result["dataset"] for result in results[:2]] == ["flowers"] * 2
     assert results[1]["attacker.arch"] == "my_models.Net"
     assert results[3]["l1_targets"] < results[2]["l1_targets"]
-    assert results[4]["attack"] == results[5]["thief"] == "negatives"
-    assert results[6]["attacker.module"] == "my_lightning.Watchful"
-    assert "weight_norm" in next(project.folder.glob("outputs6/*/curves/attacker.csv")).read_text()
-    assert "Attacker took 2 steps" in outcomes[-1].out
+    assert results[4]["l1_targets"] < 1e-4 and results[4]["l1_queries"] > 0.01
+    assert results[5]["attack"] == results[6]["thief"] == "negatives"
 
 
 @pytest.mark.parametrize("page", ["docs/production.md", "docs/contributing.md"])
@@ -67,10 +66,10 @@ def test_the_python_samples_run(page):
 
 
 @pytest.mark.usefixtures("hydra")
-@pytest.mark.parametrize("page", [page for page in PAGES if commands(page) and page.name != "extending.md"], ids=str)
+@pytest.mark.parametrize("page", [page for page in PAGES if commands(page) and page.name not in WITH_OWN_FILES], ids=str)
 def test_every_command_composes(page):
     loader = GlobalHydra.instance().config_loader()
-    for line in commands(page):
+    for line in (line for line in commands(page) if "--config-dir" not in line):
         master = loader.load_configuration("config", [word for word in line if "=" in word], RunMode.MULTIRUN)
         assert "hydra/sweeper=optuna" in line or check(next(preflight.jobs(master)))
     for line in commands(page, "audit"):

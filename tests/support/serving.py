@@ -33,7 +33,7 @@ def bars_file(path="api.pt", defense="base:NoDefense", network=None, **described
 @contextmanager
 def served(file, port=0, **options):
     """ppoison's own server. It gives the address."""
-    with running.opened(running.Options(Path(file), port=port, trust=True, device="cpu", **options)) as (
+    with running.opened(running.ServerOptions(Path(file), port=port, trust=True, device="cpu", **options)) as (
         server,
         socket,
     ):

@@ -1,19 +1,26 @@
 """Made-up worlds for the audit's search, in which each job's result is known."""
 
 from ppoison.auditing import verdict
-from ppoison.auditing.findings import Findings, Options, Setting, Thief
+from ppoison.auditing.findings import AuditedThief, AuditOptions, Findings, Setting
 from ppoison.auditing.search import search
 
 THIEVES = [
-    *(Thief(name, "foreign", order, "probabilities") for order, name in enumerate(["unmix", "denoise", "naive"])),
-    *(Thief(name, "foreign", 5) for name in ("labels", "sieve", "active")),
-    Thief("wary", "foreign", 0, "accounts"),
-    *(Thief(level, level) for level in ("nothing", "seeds", "plenty")),
+    *(
+        AuditedThief(name, "foreign", order, "probabilities")
+        for order, name in enumerate(["unmix", "denoise", "naive"])
+    ),
+    *(AuditedThief(name, "foreign", 5) for name in ("labels", "sieve", "active")),
+    AuditedThief("wary", "foreign", 0, "accounts"),
+    *(AuditedThief(level, level) for level in ("nothing", "seeds", "plenty")),
 ]
 PROBES = [
-    Thief(f"probe_{level}", level, family="probe", quick=True) for level in ("nothing", "foreign", "seeds", "plenty")
+    AuditedThief(f"probe_{level}", level, family="probe", quick=True)
+    for level in ("nothing", "foreign", "seeds", "plenty")
 ]
-FINETUNE, FREE = Thief("finetune", "foreign", 9, family="finetune"), Thief("zero_shot", "nothing", family="zero_shot")
+FINETUNE, FREE = (
+    AuditedThief("finetune", "foreign", 9, family="finetune"),
+    AuditedThief("zero_shot", "nothing", family="zero_shot"),
+)
 FACTS = ("gives_labels", "random", "watches_accounts", "keeps_top", "retrains", "stateful", "exportable", "marks")
 
 
@@ -37,7 +44,7 @@ def world(defenses, outcome, size=10_000, thieves=THIEVES, alone=(), victim=None
         Setting("none"): price(size=size) | (victim or {}),
         Setting("argmax"): price(gives_labels=True, keeps_top=True),
     }
-    found = Findings(Options(**options), thieves, yardsticks | defenses, no_query_baselines=alone)
+    found = Findings(AuditOptions(**options), thieves, yardsticks | defenses, no_query_baselines=alone)
     search(found, lambda purpose, trials: [result(trial) for trial in trials])
     return found
 

@@ -44,11 +44,11 @@ class Npz(UserSource):
     """
 
     def read_unlabelled(self) -> Images:
-        file = _File(self.location, self.white, self.alpha)
+        file = _NpzFile(self.location, self.white, self.alpha)
         return file.images(file.first(_TRAIN | _TEST))
 
     def read(self) -> Dataset:
-        file = _File(self.location, self.white, self.alpha)
+        file = _NpzFile(self.location, self.white, self.alpha)
         key = file.first(_TRAIN | _TEST)
         images = file.images(key)
         labels = file.labels((_TRAIN | _TEST)[key], len(images))
@@ -88,7 +88,7 @@ class _Scaled(TensorImages):
         self.white = white
 
 
-class _File:
+class _NpzFile:
     def __init__(self, path: Path, white: float | None = None, alpha: str | None = None) -> None:
         self.path, self.white, self.alpha = path, white, alpha
         if not zipfile.is_zipfile(path):
@@ -205,4 +205,6 @@ class _File:
 
 
 def _texts(array: Any) -> list[str]:
-    return [each.decode(errors="replace") if isinstance(each, bytes) else str(each) for each in array.ravel().tolist()]
+    return [
+        value.decode(errors="replace") if isinstance(value, bytes) else str(value) for value in array.ravel().tolist()
+    ]

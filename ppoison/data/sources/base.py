@@ -190,7 +190,7 @@ class ImageSource(LightningDataModule):
 
         def reframed(options: Mapping[str, Any], indices: Tensor) -> Images:
             vars(other := copy(self)).update(options)
-            fitted = (other.fitted(TensorImages(each), shape).load() for each in originals.unfitted(indices))
+            fitted = (other.fitted(TensorImages(pixels), shape).load() for pixels in originals.unfitted(indices))
             return TensorImages(collect(fitted, len(indices)))
 
         return reframed

@@ -49,8 +49,8 @@ def _numbered(lines: Sequence[str]) -> dict[int, str]:
     for pattern in _NUMBERED:
         parts = [pattern.fullmatch(line) for line in lines if line not in ("{", "}")]
         parts = parts[1:] if parts and not parts[0] else parts
-        group = "name" if len({each["name"] for each in parts if each}) > 1 else 0  # "grade 1", "grade 2" stay whole
-        found = dict(sorted((int(each["number"]), each[group].strip("'\"")) for each in parts if each))
+        group = "name" if len({part["name"] for part in parts if part}) > 1 else 0  # "grade 1", "grade 2" stay whole
+        found = dict(sorted((int(part["number"]), part[group].strip("'\"")) for part in parts if part))
         if found and list(found) in (list(range(len(parts))), list(range(1, len(parts) + 1))):
             return found
     return {}
@@ -90,10 +90,10 @@ def matches(found: Sequence[str], order: Sequence[str]) -> list[int]:
     for place, name in enumerate(order):
         exact[name].add(place)
         loose[_loosely(name)].add(place)
-        for each in re.split(r"(?<=^n\d{8}) |,", name):  # "n01440764 tench, Tinca tinca"
-            synonyms[_loosely(each)].add(place)
+        for piece in re.split(r"(?<=^n\d{8}) |,", name):  # "n01440764 tench, Tinca tinca"
+            synonyms[_loosely(piece)].add(place)
     fits = (exact.get(name) or loose.get(_loosely(name)) or synonyms[_loosely(name)] for name in found)
-    return [min(each) if len(each) == 1 else -1 for each in fits]
+    return [min(fit) if len(fit) == 1 else -1 for fit in fits]
 
 
 def _loosely(name: str) -> str:
@@ -107,9 +107,11 @@ def _from_json(path: Path, text: str) -> object:
         content = content.get("id2label", content) if isinstance(content, dict) else content
         if not isinstance(content, dict):
             return content
-        by_name = all(isinstance(each, int) for each in content.values())  # as torchvision's class_to_idx
+        by_name = all(isinstance(value, int) for value in content.values())  # as torchvision's class_to_idx
         numbered = {int(value if by_name else key): key if by_name else value for key, value in content.items()}
         listed = [numbered[number + (0 not in numbered)] for number in range(len(content))]
-        return [" ".join(map(str, each)) if isinstance(each, list) else each for each in listed]  # Keras's: id, name
+        return [
+            " ".join(map(str, entry)) if isinstance(entry, list) else entry for entry in listed
+        ]  # Keras's: id, name
     except (ValueError, KeyError) as error:
         raise UserError(f"classes {path} must hold a list, or names with the numbers from 0 ({error}).") from error

@@ -65,7 +65,7 @@ def decode(path: Path | BinaryIO, max_pixels: int, white: float | None = None, a
 def examine(
     path: Path | BinaryIO, max_pixels: int, white: float | None = None, alpha: str | None = None
 ) -> tuple[Tensor, Traits]:
-    """As `decode`, but values outside the range are clipped, and the caller judges the file by its traits."""
+    """Decode a file and report its traits, for the caller to judge. Values outside the range are clipped."""
     traits = Traits()
     try:
         with Path(path).open("rb") if isinstance(path, Path | str) else nullcontext(path) as file:
@@ -173,7 +173,7 @@ def _both_bytes(image: Any, file: BinaryIO) -> Any:
     return high << 8 | (low[..., [1, 1, 1, 3]] if raw.startswith("LA") else low)
 
 
-def _scaled(values: Any, white: float | None, traits: Traits, tags: tiff.Contents | None = None) -> Image.Image:
+def _scaled(values: Any, white: float | None, traits: Traits, tags: tiff.TiffContents | None = None) -> Image.Image:
     """Values (H×W×C) of any depth as an 8-bit image. They are rounded once, from their own range."""
     if values.dtype != np.uint8:
         count = 1 if values.shape[2] < 3 else 3

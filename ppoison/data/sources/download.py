@@ -157,10 +157,10 @@ def _compare(archive: Path, folder: Path) -> None:
     with reading(archive):
         if archive.suffix == ".zip":
             with zipfile.ZipFile(archive) as zipped:
-                sizes = {each.filename: each.file_size for each in zipped.infolist() if not each.is_dir()}
+                sizes = {member.filename: member.file_size for member in zipped.infolist() if not member.is_dir()}
         else:
             with tarfile.open(archive) as tar:
-                sizes = {each.name: each.size for each in tar if each.isfile()}
+                sizes = {member.name: member.size for member in tar if member.isfile()}
     for name, size in sizes.items():
         path = folder.parent / name
         if path.is_relative_to(folder) and not (path.is_file() and path.stat().st_size >= size):

@@ -41,7 +41,7 @@ class Folder(UserSource):
         return FileImages(index, index.digests, self.env)
 
     def read(self) -> Dataset:
-        reader = _Reader(self)
+        reader = _FolderReader(self)
         data = reader.dataset()
         reader.report()
         return data
@@ -61,7 +61,7 @@ class _Part:
     stated: Statements
 
 
-class _Reader:
+class _FolderReader:
     """One reading of a `Folder`, which remembers the files that it has used."""
 
     def __init__(self, source: Folder) -> None:
@@ -127,7 +127,7 @@ class _Reader:
         folder_labels.report_unread([source.location, self.layout.root], [part.index for part in self.parts], used)
 
     def _labelled(self, folder: Path, index: Index, classes: Sequence[str] | None = None) -> _Part | None:
-        """With the `classes` of the training split given, it is None for a folder that has no labels."""
+        """Label a folder's images. Given the training split's `classes`, a folder with no labels gives None."""
         source, places = self.source, [index.root, self.layout.root, self.source.location]
         tops = {unicodedata.normalize("NFC", name.partition("/")[0]) for name in index.digests if "/" in name}
         by_folder = source.labels == "folders" or len(tops) > 1
@@ -150,7 +150,7 @@ class _Reader:
         return part
 
     def _about(self, folder: Path, index: Index, tables: list[Path]) -> list[Path]:
-        """Each split may number its files from 0, so a table that is named after one says nothing of another."""
+        """Keep the tables that may be about this split, since each split may number its files from 0."""
         found = self.layout
         if not found.train:
             return tables

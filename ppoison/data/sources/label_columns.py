@@ -25,7 +25,7 @@ class Wanted:
     group: str | None = None
 
 
-class Columns:
+class LabelColumns:
     """The cells of a table, of which the column `files` names the images. `header` may be empty."""
 
     def __init__(self, path: Path, header: list[str], rows: list[list[str]], files: int) -> None:

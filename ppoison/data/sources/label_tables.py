@@ -9,7 +9,7 @@ from pathlib import Path, PurePosixPath
 
 from ppoison.data.sources import layout
 from ppoison.data.sources.decode import SUFFIXES
-from ppoison.data.sources.label_columns import Columns, Wanted, counts
+from ppoison.data.sources.label_columns import LabelColumns, Wanted, counts
 from ppoison.data.spreadsheets import Sheet, as_label, is_total
 from ppoison.errors import UserError
 
@@ -67,7 +67,7 @@ def read(path: Path, images: Collection[str], folder: str) -> dict[str, str]:
 
 
 def parse(path: Path, find: Finder, wanted: Wanted) -> Listing:
-    """It never raises, since a table that lies beside class folders need not be sound."""
+    """Read a table without raising, since one that lies beside class folders need not be sound."""
     listing = Listing(path)
     try:
         sheet = Sheet(path)
@@ -86,15 +86,15 @@ def parse(path: Path, find: Finder, wanted: Wanted) -> Listing:
 
 
 def _rows(sheet: Sheet, separator: str | None, find: Finder) -> Rows:
-    """With no separator only spaces divide the cells, though a file's name and a label may have spaces of their own."""
+    """Split a table into cells. With no separator spaces divide them, though names may have spaces too."""
     if separator:
         return [cells for _, cells in sheet.rows(separator)]
     lines = [line.strip() for line in sheet.lines() if line.strip() and not line.startswith("#")]
     return [_cells(line.split(), find) for line in lines]
 
 
-def _columns(path: Path, rows: Rows, find: Finder) -> Columns | None:
-    """None unless one of several columns names some of the images."""
+def _columns(path: Path, rows: Rows, find: Finder) -> LabelColumns | None:
+    """Find the column that names the images. It gives None if there is none."""
     rows = list(dropwhile(lambda row: sum(map(bool, row)) < 2, rows))  # a title above the table
     width = max(map(len, rows), default=0)
     probed = [row for row in rows[:_PROBED] + rows[-_PROBED:] + rows[:: len(rows) // _PROBED + 1] if len(row) > 1]
@@ -115,7 +115,7 @@ def _columns(path: Path, rows: Rows, find: Finder) -> Columns | None:
     header, rows = _divided(rows, files, find)
     if len(header) not in (0, width) or any(len(row) != width for row in rows):
         raise UserError(f"{path} has rows of unequal length. Give a header, then an image and its label in each row.")
-    return Columns(path, header, rows, files)
+    return LabelColumns(path, header, rows, files)
 
 
 def _divided(rows: Rows, files: int, find: Finder) -> tuple[list[str], Rows]:
@@ -135,7 +135,7 @@ def _divided(rows: Rows, files: int, find: Finder) -> tuple[list[str], Rows]:
     return rows[top] if top >= 0 else [], body
 
 
-def _fill(listing: Listing, columns: Columns, find: Finder, wanted: Wanted) -> None:
+def _fill(listing: Listing, columns: LabelColumns, find: Finder, wanted: Wanted) -> None:
     names = columns.cells(columns.files)
     images = list(map(find, names))
     listing.images = [image for image in images if image]
@@ -168,7 +168,7 @@ def _cells(words: list[str], find: Finder) -> list[str]:
     else:  # the label does
         start = next((place for place in range(end) if find(" ".join(words[place:]))), end - 1) or min(1, end - 1)
     before, after = (
-        each if all(word.isdecimal() for word in each) else [" ".join(each)] for each in (words[:start], words[end:])
+        part if all(word.isdecimal() for word in part) else [" ".join(part)] for part in (words[:start], words[end:])
     )
     return [*before, " ".join(words[start:end]), *after]
 

@@ -34,7 +34,7 @@ def find(location: Path) -> Layout:
     if len(trains := [path for path, word in splits.items() if word in TRAIN]) > 1:
         exact = [path for path in trains if path.name.lower() == "train"]
         if len(exact) != 1:
-            raise UserError(f"{root} has both {some(each.name for each in trains)}. Merge them.")
+            raise UserError(f"{root} has both {some(train.name for train in trains)}. Merge them.")
         trains = exact
     tests = sorted((path for path, word in splits.items() if word in TEST), key=lambda path: TEST.index(splits[path]))
     if len(twins := [path.name for path in tests if path.name.lower() == tests[0].name.lower()]) > 1:
@@ -44,7 +44,7 @@ def find(location: Path) -> Layout:
             f"{root}: {trains[0].name} is taken for the training split, so this is not read: {some(others)}. "
             "If they are all classes, move them into a new folder named train."
         )
-    return Layout(root, _opened(trains[0]) if trains else None, [_opened(each) for each in tests])
+    return Layout(root, _opened(trains[0]) if trains else None, [_opened(test) for test in tests])
 
 
 def is_validation(split: Path, root: Path) -> bool:
@@ -62,7 +62,7 @@ def words(name: str) -> list[str]:
 
 
 def _splits(root: Path) -> dict[Path, str]:
-    """Each split's folder, with the word that marks it. `freight_train` is none without a `freight_test`."""
+    """Find each split's folder and the word that marks it. `freight_train` counts only with a `freight_test`."""
     marked = {}
     for path in folders(root):
         if len(marks := [word for word in words(path.name) if word in (*TRAIN, *TEST, *_UNLABELLED)]) == 1:

@@ -92,7 +92,7 @@ class LazyImages(Images):
         return (pixels.to(device) for pixels in found)
 
     def stream_afresh(self, batches: Sequence[Tensor], device: torch.device = CPU) -> Iterator[Tensor]:
-        """As `stream`, but the cache is neither read nor filled."""
+        """Yield the batches as `stream` does, without reading or filling the cache."""
         on_gpu = device.type == "cuda"
         loaded = in_workers(self.__getitem__, batches, self.env.workers, pin_memory=on_gpu)
         return (pixels.to(device, non_blocking=on_gpu) for pixels in loaded)

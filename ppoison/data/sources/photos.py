@@ -59,13 +59,13 @@ class CUB200(_Archived):
         )
         classes = sorted(set(train.values()))
         _note_missing_classes(self.base, len(classes), len(names))
-        train_split, test_split = (labelled_files(index, each, classes, self.env) for each in (train, test))
+        train_split, test_split = (labelled_files(index, part, classes, self.env) for part in (train, test))
         return Dataset(train_split, test_split, classes)
 
 
 @dataclass(kw_only=True, eq=False)
 class Caltech256(_Archived):
-    """Without the clutter class. `test_per_class` images of each class are held out, but at most a third."""
+    """Caltech-256 without its clutter class. It holds out `test_per_class` images a class, at most a third."""
 
     test_per_class: int = 25
     folder: ClassVar[str] = "256_ObjectCategories"

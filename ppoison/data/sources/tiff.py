@@ -19,7 +19,7 @@ _GREY, _RGB = (0, 1), 2
 
 
 @dataclass(frozen=True)
-class Contents:
+class TiffContents:
     """A TIFF file's tags.
 
     Attributes:
@@ -37,8 +37,8 @@ class Contents:
     plain: bool
 
 
-def contents(file: BinaryIO, name: object) -> Contents | None:
-    """None for a file of another format. Raises if it holds more than one picture of up to four bands."""
+def contents(file: BinaryIO, name: object) -> TiffContents | None:
+    """Read a TIFF's tags, or give None for another format. Raises unless it is one picture of up to four bands."""
     file.seek(0)
     if not (start := file.read(16)).startswith(tuple(PREFIXES)):
         return None
@@ -66,7 +66,7 @@ def contents(file: BinaryIO, name: object) -> Contents | None:
     else:
         plain = colours != _RGB or bits <= 8 or (bits == 16 and unsigned and by_pixel)
     spare = bands == 4 and (colours in _GREY or (colours == _RGB and extra == (0,)))
-    return Contents(size, bits, [0, *alike], spare, colours == 0, plain)
+    return TiffContents(size, bits, [0, *alike], spare, colours == 0, plain)
 
 
 def _pages(file: BinaryIO, start: bytes) -> list[dict[int, Any]]:
@@ -80,7 +80,7 @@ def _pages(file: BinaryIO, start: bytes) -> list[dict[int, Any]]:
     return list(pages.values())
 
 
-def bands(file: BinaryIO, found: Contents, name: object) -> Any:
+def bands(file: BinaryIO, found: TiffContents, name: object) -> Any:
     """The values (H×W×C) of a file that is not `plain`, such as one of floats in three bands."""
     library = require("tifffile", "tiff", f"{name}, with its {found.bits}-bit bands,")
     file.seek(0)

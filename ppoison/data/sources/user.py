@@ -51,7 +51,7 @@ class OwnData(ImageSource):
         summary.announce(self.origin, data)
 
     def inspect(self, images: Images, shape: Shape | None) -> None:
-        looks = [(int(each.max()), each.shape[2] / each.shape[1]) for each in images.originals(_LOOKED_AT)]
+        looks = [(int(image.max()), image.shape[2] / image.shape[1]) for image in images.originals(_LOOKED_AT)]
         if self.white is None and 0 < (brightest := max(value for value, _ in looks)) <= _BLACK:
             raise UserError(
                 f"{self.origin} has pixels only up to {brightest} of 255, so its images would be nearly black. Are "
@@ -119,7 +119,7 @@ class UserSource(OwnData):
         raise UserError(f"path {path} does not exist{also}. Correct it, or put the data there.")
 
     def like(self, model: Dataset) -> Split:
-        """All its labelled images, in the shape of `model`'s and with its labels. Other classes are left out."""
+        """Give its labelled images with the shape and the labels of `model`. Other classes are left out."""
         own = replace(self, test_share=1).read()
         relabel = torch.tensor(class_order.matches(own.classes, model.classes))
         splits = [split for split in (own.train, own.test) if len(split.labels)]

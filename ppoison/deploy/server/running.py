@@ -29,7 +29,7 @@ _GRACE_SECONDS = 20  # for the requests under way when it is told to stop
 
 
 @dataclass(frozen=True)
-class Options:
+class ServerOptions:
     """The flags of `python -m ppoison.serve`."""
 
     file: Path
@@ -43,7 +43,7 @@ class Options:
     limits: Limits = Limits()  # noqa: RUF009 (it is frozen)
 
 
-def run(options: Options) -> None:
+def run(options: ServerOptions) -> None:
     """Serve until SIGINT or SIGTERM."""
     reuse_freed_memory()
     # uvicorn raises the signal again once it has stopped, and the state has yet to be saved by then.
@@ -58,7 +58,7 @@ def run(options: Options) -> None:
 
 
 @contextmanager
-def opened(options: Options) -> Iterator[tuple[uvicorn.Server, socket.socket]]:
+def opened(options: ServerOptions) -> Iterator[tuple[uvicorn.Server, socket.socket]]:
     """A server that is ready to run, and its listening socket."""
     accounts = read_keys(options.keys.expanduser()) if options.keys else None
     access = Access(accounts, owner_key := os.environ.get(OWNER_KEY, "").strip() or None)

@@ -22,7 +22,7 @@ _STEP = 16  # a trial step takes at most this many images; a larger batch is che
 
 
 def without_own_weights(spec: NetworkSpec) -> NetworkSpec:
-    """For a surrogate or an attacker, which must not start out as the victim."""
+    """Keep a surrogate or an attacker from loading the victim's trained weights by itself."""
     share = own_weights.fixed_share(spec.blank(0), spec.blank(1))
     if share == 1:
         say_once(f"{spec.name} loads its own weights, or fixes its own seed. Every role but the victim draws new ones.")
@@ -58,13 +58,13 @@ def in_use(spec: NetworkSpec, network: Network, images: Images, *, trained: bool
 
 
 def _gives_probabilities(network: Network, x: torch.Tensor) -> bool:
-    """In a form that `kind_of` misses in a graph: one sigmoid that seldom nears 1, or shares that were rounded."""
+    """Whether a graph gives probabilities that `kind_of` misses: a low sigmoid, or rounded shares."""
     values = scores(network.raw(x), len(x)).double()
     if values.min() < 0:
         return False
     if values.shape[1] == 1:  # a logit would not stay from 0 to 1 on inputs far out of range
         far = network.mean + 30 * network.std * (x[:8] - x[:8].mean())
-        both = [scores(network.raw(each), len(each)).flatten() for each in (far, 2 * network.mean - far)]
+        both = [scores(network.raw(pixels), len(pixels)).flatten() for pixels in (far, 2 * network.mean - far)]
         return not bool(((torch.cat([values.flatten(), *both]) - 0.5).abs() > 0.5).any())
     gaps, sums = values.unique().diff(), values.sum(1)
     for total in (1, 100, 255):
@@ -81,7 +81,7 @@ def _gives_probabilities(network: Network, x: torch.Tensor) -> bool:
 
 
 def background_place(spec: NetworkSpec, checkpoint: Path, test: Split) -> str | None:
-    """For a model with one score too many: the `background` with which it does best, if one makes it work."""
+    """Find the `background` with which a model that has one score too many works best, if there is one."""
     sample, accuracies = test.subset(test.images.sample(64, "trial").indices), {}
     for place in BACKGROUNDS:
         with suppress(UserError):

@@ -32,7 +32,7 @@ _PROBE = 1200  # the height of the images that a processor is tried on
 
 @dataclass(frozen=True)
 class Stated:
-    """Each has the meaning of the dataset's or the victim's key of that name, and is None if it is not stated."""
+    """What a model's files state. A field means what the config key of its name does, and is None if unstated."""
 
     size: list[int] | None = None
     channels: int | None = None
@@ -45,11 +45,11 @@ class Stated:
     classes: list[str] | None = None
 
     def given(self) -> dict[str, Any]:
-        return {each.name: value for each in fields(self) if (value := getattr(self, each.name)) is not None}
+        return {entry.name: value for entry in fields(self) if (value := getattr(self, entry.name)) is not None}
 
 
 def files_of(folder: Path) -> list[Path]:
-    """Those that its classifier is read from. An adapter's folder takes from its base those that it lacks."""
+    """The files that a folder's classifier is read from. An adapter takes those that it lacks from its base."""
     found = sorted(path for path in folder.iterdir() if path.suffix in (".json", ".safetensors"))
     safe = any(path.suffix == ".safetensors" and not path.name.startswith("adapter_") for path in found)
     found += [] if safe else sorted(folder.glob("pytorch_model*.bin"))
@@ -74,7 +74,7 @@ def _without_adapter(folder: Path) -> Iterator[Path]:
 
 
 def classifier(folder: Path) -> nn.Module:
-    """In float32, whatever it was saved in: in half precision an answer depends on the batch around it."""
+    """Load a folder's classifier in float32, since in half precision an answer depends on its batch."""
     config, head = _config(folder), adapters.own_head(folder)
     with _without_adapter(folder) as base:
         if _is_timm(config):
@@ -170,7 +170,7 @@ def _timm_classifier(folder: Path, config: dict[str, Any]) -> nn.Module:
     timm, name, cfg = require("timm", "timm", "A timm folder"), str(config["architecture"]), _timm_cfg(config)
     if not timm.is_model(name):
         raise UserError(f"checkpoint {folder} is a {name}, which timm {timm.__version__} lacks. Upgrade timm.")
-    if not (files := [each for each in files_of(folder) if each.suffix != ".json"]):
+    if not (files := [path for path in files_of(folder) if path.suffix != ".json"]):
         raise UserError(f"checkpoint {folder} has no model.safetensors or pytorch_model.bin. Copy the whole folder.")
     args: dict[str, Any] = {key: config[key] for key in ("num_classes", "global_pool") if key in config}
     args = {"in_chans": cfg.get("input_size", [3])[0]} | args | (config.get("model_args") or {})
@@ -220,7 +220,7 @@ def _timm_names(config: dict[str, Any]) -> list[str] | None:
 
 
 def _processor_input(folder: Path, config: dict[str, Any]) -> dict[str, Any]:
-    """Each of transformers' processors reads `size` in its own way, so this watches what it does to a few images."""
+    """Find a processor's size and crop by trying it on a few images, since each reads `size` differently."""
     processor = require("transformers", "hf", "A Hugging Face folder").AutoImageProcessor.from_pretrained(
         folder, **_LOCAL
     )
@@ -233,10 +233,10 @@ def _processor_input(folder: Path, config: dict[str, Any]) -> dict[str, Any]:
         return processor(image, return_tensors="pt")["pixel_values"][0].double().numpy()
 
     height, width = processed("black").shape[1:]
-    black, white, red = (processed(each)[:, height // 2, width // 2] for each in ("black", "white", "red"))
+    black, white, red = (processed(colour)[:, height // 2, width // 2] for colour in ("black", "white", "red"))
     found: dict[str, Any] = {
-        "mean": [float(f"{each:.5g}") + 0.0 for each in -black / (white - black)],
-        "std": [float(f"{each:.5g}") for each in 1 / (white - black)],
+        "mean": [float(f"{value:.5g}") + 0.0 for value in -black / (white - black)],
+        "std": [float(f"{value:.5g}") for value in 1 / (white - black)],
         "bgr": bool(((red - black) / (white - black)).argmax() == 2) or None,
     }
     if (height, width) == (_PROBE, _PROBE):  # it does not resize
@@ -282,8 +282,8 @@ def _sides(processor: Any) -> list[int]:
 
 
 def _names(labels: Any) -> list[str] | None:
-    """None for LABEL_0, LABEL_1, …, which transformers writes when it is given no names."""
+    """The classes' names, or None for LABEL_0, LABEL_1, …, which transformers writes when it has none."""
     if isinstance(labels, dict):
         labels = [labels[key] for key in sorted(labels, key=int)]
-    names = [str(each) for each in labels or ()]
+    names = [str(label) for label in labels or ()]
     return None if all(re.fullmatch(r"LABEL_\d+", name) for name in names) else names

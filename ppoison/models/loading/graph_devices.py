@@ -41,8 +41,8 @@ def follow_input(program: ExportedProgram) -> ExportedProgram:
     for module in program.graph_module.modules():
         if isinstance(module, fx.GraphModule):
             top = module is program.graph_module
-            tensors = [each for each in module.graph.find_nodes(op="placeholder") if _gives_tensor(each)]
-            if inputs := [each for each in tensors if not top or each.name in signature.user_inputs]:
+            tensors = [node for node in module.graph.find_nodes(op="placeholder") if _gives_tensor(node)]
+            if inputs := [tensor for tensor in tensors if not top or tensor.name in signature.user_inputs]:
                 with module._set_replace_hook(signature.get_replace_hook() if top else lambda **_: None):
                     _follow(module.graph, inputs[0], signature.inputs_to_lifted_tensor_constants if top else ())
                 module.recompile()

@@ -34,7 +34,7 @@ class Located:
     revision: str
 
     def stated(self, name: str = "config.json") -> dict[str, Any]:
-        """One of the folder's JSON files, or nothing if it has none."""
+        """Read one of the folder's JSON files. A missing one gives nothing."""
         try:
             return dict(json.loads((self.folder / name).read_bytes())) if (self.folder / name).is_file() else {}
         except (ValueError, TypeError) as error:
@@ -130,7 +130,7 @@ def _ask_first(hub: Any, wanted: dict[str, Any]) -> None:
 
 
 def _ask_once(hub: Any, wanted: dict[str, Any]) -> None:
-    """One small request, in a thread, since the client's own timeout does not bound a look-up of the host's name."""
+    """Make one small request in a thread, since the client's timeout does not cover looking up the host."""
     answer: Future[object] = Future()
 
     def ask() -> None:

@@ -13,7 +13,7 @@ from ppoison.runtime.console import say_once
 
 
 def saved_arguments(spec: NetworkSpec, path: Path) -> dict[str, Any]:
-    """Those that the spec's class takes, and would not get anyway. Only plain values are read, never objects."""
+    """The saved arguments that the spec's class takes and lacks. Only plain values are read, never objects."""
     if (kind := spec.lightning_class) is None:
         return {}
     content = weights.content_of(path)

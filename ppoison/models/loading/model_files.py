@@ -111,7 +111,7 @@ def files_of(path: Path) -> list[Path]:
     if path.is_dir():
         return folders.files_of(path)
     beside = (path.with_name(name) for name in (f"{path.name}.data", f"{path.name}_data", f"{path.stem}.data"))
-    usual = [each for each in beside if path.suffix == ".onnx" and each.is_file()]  # first, as in earlier digests
+    usual = [file for file in beside if path.suffix == ".onnx" and file.is_file()]  # first, as in earlier digests
     return list(dict.fromkeys([path, *usual, *(onnx_files.external_data(path) if format_of(path) == "onnx" else [])]))
 
 
@@ -143,7 +143,7 @@ class Program(nn.Module):
             want not in (None, got) for want, got in zip(dims[1:], taken[1:], strict=True)
         ):
             raise UserError(
-                f"checkpoint takes inputs of {[each or 'any' for each in dims]}, and the images have {shape[0]} "
+                f"checkpoint takes inputs of {[dim or 'any' for dim in dims]}, and the images have {shape[0]} "
                 f"channel(s) of {shape[1]}×{shape[2]}. Set dataset.size and dataset.channels to suit it."
             )
 
@@ -219,7 +219,7 @@ class _Sigmoids(nn.Module):
 
 def _onnx(path: Path, shape: Shape) -> Program:
     model = OnnxModel(path)
-    dims = [each if isinstance(each, int) and each > 0 else None for each in model.input.shape]
+    dims = [side if isinstance(side, int) and side > 0 else None for side in model.input.shape]
     return Program(model, dims or [None] * 4, onnx_files.TYPES[model.input.type[7:-1]], shape)
 
 
@@ -228,7 +228,7 @@ def _exported(path: Path, shape: Shape) -> Program:
     inputs = [node.meta["val"] for node in program.graph.nodes if node.name in program.graph_signature.user_inputs]
     if len(inputs) != 1:
         raise UserError(f"checkpoint {path} takes {len(inputs)} inputs. Export it with one, the images.")
-    dims, batch = [each if isinstance(each, int) else None for each in inputs[0].shape], inputs[0].shape[0]
+    dims, batch = [side if isinstance(side, int) else None for side in inputs[0].shape], inputs[0].shape[0]
     limits = None if dims[0] else program.range_constraints.get(batch.node.expr)
     most = int(limits.upper) if limits and limits.upper < 2**20 else None
     if limits and limits.lower > 2:
@@ -237,11 +237,13 @@ def _exported(path: Path, shape: Shape) -> Program:
 
 
 def _module(model: nn.Module, shape: Shape) -> Program:
-    """It declares no input, so each layout is tried."""
-    dtype = next((each.dtype for each in model.parameters() if each.is_floating_point()), torch.float32)
+    """Wrap a torch module. It declares no input, so each layout is tried."""
+    dtype = next((weight.dtype for weight in model.parameters() if weight.is_floating_point()), torch.float32)
     layouts: list[Dims] = [[None] * 4, [None, None, None, shape[0]], [None, 3, None, None]]
     programs = [Program(model.eval(), dims, dtype, shape) for dims in layouts]
-    return next((each for each in programs if _works(model, each.laid_out(each.blanks(shape, 1)))), programs[0])
+    return next(
+        (program for program in programs if _works(model, program.laid_out(program.blanks(shape, 1)))), programs[0]
+    )
 
 
 def _pickled(path: Path, shape: Shape) -> Program:

@@ -41,10 +41,10 @@ def _locations(path: Path, content: str) -> list[str]:
 def _mentioned(message: Any) -> list[str]:
     """Tensors lie in initializers, attributes, subgraphs and functions, so the whole message is searched."""
     if message.DESCRIPTOR.name == "TensorProto":
-        return [each.value for each in message.external_data if each.key == "location" and message.data_location]
+        return [entry.value for entry in message.external_data if entry.key == "location" and message.data_location]
     fields = [value for field, value in message.ListFields() if field.message_type]
-    inner = [each for value in fields for each in ([value] if hasattr(value, "ListFields") else value)]
-    return [name for each in inner for name in _mentioned(each)]
+    inner = [item for value in fields for item in ([value] if hasattr(value, "ListFields") else value)]
+    return [name for child in inner for name in _mentioned(child)]
 
 
 def graph_of(path: Path) -> Any:
@@ -53,7 +53,7 @@ def graph_of(path: Path) -> Any:
 
 
 def with_float_scores(model: Any) -> Any:
-    """Each output that is a ZipMap or holds 8-bit integers gives way to one of floats, named NAME/float."""
+    """Replace each output that is a ZipMap or holds 8-bit integers by one of floats, named NAME/float."""
     from onnx import TensorProto, helper, numpy_helper
 
     graph = model.graph
@@ -79,7 +79,7 @@ def with_float_scores(model: Any) -> Any:
         else:  # its whole range stands for 0 to 1
             shifted = add("Add", add("Cast", output.name, to=1), number(128.0 if kind == TensorProto.INT8 else 0.0))
             floats = add("Div", shifted, number(255.0))
-        if not any(each.domain in ("", "ai.onnx") for each in model.opset_import):
+        if not any(opset.domain in ("", "ai.onnx") for opset in model.opset_import):
             model.opset_import.append(helper.make_opsetid("", 13))
         graph.node.append(helper.make_node("Cast", [floats], [name := f"{output.name}/float"], to=1))
         output.CopyFrom(helper.make_tensor_value_info(name, TensorProto.FLOAT, None))
@@ -95,7 +95,11 @@ def _scale_of(node: Any) -> list[str]:
 
 
 def _axis_of(node: Any) -> dict[str, int]:
-    return {each.name: each.i for each in node.attribute if each.name == "axis" and node.op_type == "QuantizeLinear"}
+    return {
+        attribute.name: attribute.i
+        for attribute in node.attribute
+        if attribute.name == "axis" and node.op_type == "QuantizeLinear"
+    }
 
 
 class OnnxModel:
@@ -104,19 +108,19 @@ class OnnxModel:
     def __init__(self, path: Path) -> None:
         self.path, self.session = (path := Path(path)), _session(path)
         # onnxruntime maps external data, and would die if that were overwritten.
-        mapped = 0 < sum(each.stat().st_size for each in external_data(path)) < _LARGEST - path.stat().st_size
-        if mapped or any(each.type.startswith(_OTHER_SCORES) for each in self.session.get_outputs()):
+        mapped = 0 < sum(file.stat().st_size for file in external_data(path)) < _LARGEST - path.stat().st_size
+        if mapped or any(output.type.startswith(_OTHER_SCORES) for output in self.session.get_outputs()):
             self.session = _session(graph_of(path).SerializeToString())
         inputs, floats = self.session.get_inputs(), [e for e in self.session.get_outputs() if e.type in _FLOATS]
         if len(inputs) != 1 or inputs[0].type[7:-1] not in TYPES or not floats:
             raise UserError(
-                f"checkpoint {path} takes {[f'{each.name}: {each.type}' for each in inputs]}, and gives "
-                f"{[each.type for each in self.session.get_outputs()]}. Export it with one input, the images, and "
+                f"checkpoint {path} takes {[f'{input.name}: {input.type}' for input in inputs]}, and gives "
+                f"{[output.type for output in self.session.get_outputs()]}. Export it with one input, the images, and "
                 "with the classes' scores as floats or 8-bit integers."
             )
         floats.sort(key=lambda each: (each.name.endswith("/float"), "logit" not in each.name.lower()))
         self.input, self.output = inputs[0], floats[0]
-        self.outputs = {each.name.removesuffix("/float"): each for each in floats}
+        self.outputs = {float.name.removesuffix("/float"): float for float in floats}
 
     def __call__(self, x: Tensor) -> Tensor:
         return self._run([self.output], x)[0]
@@ -131,10 +135,10 @@ class OnnxModel:
 
     def _run(self, outputs: list[Any], x: Tensor) -> list[Tensor]:
         try:
-            values = self.session.run([each.name for each in outputs], {self.input.name: x.detach().cpu().numpy()})
+            values = self.session.run([output.name for output in outputs], {self.input.name: x.detach().cpu().numpy()})
         except Exception as error:  # onnxruntime's errors share no base
             raise RuntimeError(last_line(error)) from error
-        return [torch.from_numpy(each).to(x.device) for each in values]
+        return [torch.from_numpy(value).to(x.device) for value in values]
 
 
 def _session(model: Path | bytes) -> Any:

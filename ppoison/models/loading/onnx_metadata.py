@@ -54,7 +54,7 @@ def _read(entries: dict[str, str]) -> tuple[dict[str, Any], set[str]]:
 
 
 def metadata(path: Path) -> dict[str, str]:
-    """It skips over the graph, so it is quick for a model of any size. A damaged file is left to its loader."""
+    """Read an ONNX file's metadata quickly, by skipping its graph. A damaged file is left to its loader."""
     try:
         with path.open("rb") as file:
             pairs = [dict(_fields(BytesIO(entry), {1, 2})) for _, entry in _fields(file, {_METADATA})]

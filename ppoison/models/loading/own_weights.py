@@ -21,6 +21,6 @@ def renew(body: nn.Module, *seed: object) -> None:
             if callable(reset := getattr(module, "reset_parameters", None)):
                 reset()
                 continue
-            for each in module.parameters(recurse=False):
-                if each.ndim > 1:
-                    nn.init.normal_(each, std=0.02)
+            for weight in module.parameters(recurse=False):
+                if weight.ndim > 1:
+                    nn.init.normal_(weight, std=0.02)

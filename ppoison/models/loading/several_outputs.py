@@ -15,14 +15,14 @@ _LIKELY = ("logit", "prob", "score", "pred", "class")
 
 
 def tensors_in(output: Any, name: str = "") -> dict[str, Tensor]:
-    """Each tensor under its key or its place, in order."""
+    """List the tensors in a network's output, in order, each under its key or its place."""
     if isinstance(output, Tensor):
         return {name or "0": output}
     if not isinstance(output, Mapping | list | tuple):
         return {}
     items = output.items() if isinstance(output, Mapping) else enumerate(output)
-    inner = (tensors_in(each, f"{name}.{key}" if name else str(key)) for key, each in items)
-    return {key: tensor for each in inner for key, tensor in each.items()}
+    inner = (tensors_in(item, f"{name}.{key}" if name else str(key)) for key, item in items)
+    return {key: tensor for part in inner for key, tensor in part.items()}
 
 
 def as_floats(output: Any) -> Any:
@@ -44,7 +44,7 @@ def choice(usual: Any, given: Mapping[str, Tensor], rows: int, classes: int, wan
         if wanted not in given:
             raise UserError(f"scores {wanted} is not among the model's outputs. Choose one of: {some(given, 10)}.")
         return wanted
-    widths = {name: _width(each, rows) for name, each in given.items()}
+    widths = {name: _width(value, rows) for name, value in given.items()}
     # A single score stands for two classes, and one too many may be a background class.
     fitting = [name for name in given if widths[name] == classes] or [
         name for name in given if widths[name] in (classes + 1, 1 if classes == 2 else -1)

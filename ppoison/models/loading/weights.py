@@ -63,7 +63,7 @@ def read(path: Path, choice: str | None = None) -> State:
 
 
 def content_of(path: Path) -> Any:
-    """All that a file holds, with an inert stand-in for each object that would run code."""
+    """Read a whole checkpoint, with an inert stand-in for each object that would run code."""
     try:
         with path.open("rb") as file:
             is_safetensors = file.read(9)[8:] == b"{"
@@ -75,14 +75,14 @@ def content_of(path: Path) -> Any:
 
 
 def _sets(content: Any, name: str) -> Iterator[tuple[str, State]]:
-    """Each mapping of tensors, under its path of keys."""
+    """Find each mapping of tensors in a checkpoint, under its path of keys."""
     if not isinstance(content, Mapping) or "param_groups" in content:  # the second is an optimiser
         return
-    state = {str(key): each for key, each in content.items() if isinstance(each, Tensor)}
-    if state and (name.rpartition(".")[2] in ("", *_CONTAINERS) or any(each.ndim > 1 for each in state.values())):
+    state = {str(key): value for key, value in content.items() if isinstance(value, Tensor)}
+    if state and (name.rpartition(".")[2] in ("", *_CONTAINERS) or any(tensor.ndim > 1 for tensor in state.values())):
         yield name, state
-    for key, each in content.items():
-        yield from _sets(each, f"{name}.{key}" if name else str(key))
+    for key, value in content.items():
+        yield from _sets(value, f"{name}.{key}" if name else str(key))
 
 
 def _usual(content: Any) -> str:
@@ -96,7 +96,7 @@ def _usual(content: Any) -> str:
 def _under(path: Path, sets: dict[str, State], default: str | None, prefix: str) -> State:
     """The tensors whose names start with `prefix`, as when a LightningModule holds a model and its average."""
     state, start = sets.get(default or "", {}), f"{prefix.rstrip('.')}."
-    if not (inside := {name.removeprefix(start): each for name, each in state.items() if name.startswith(start)}):
+    if not (inside := {name.removeprefix(start): tensor for name, tensor in state.items() if name.startswith(start)}):
         known = dict.fromkeys([*filter(None, sets), *(name.partition(".")[0] for name in state)])
         raise UserError(f"weights {prefix} is not in {path}. Choose one of: {some(known, 10)}.")
     return inside
@@ -174,7 +174,7 @@ def _unwrapped(name: str) -> str:
 def _align(body: nn.Module, state: State, origin: object) -> State:
     """Rename the tensors as `body` does, dropping the prefix (such as "model.") under which most fit."""
     own = {_unwrapped(name): name for name in body.state_dict()}
-    state = {_unwrapped(name): each for name, each in state.items()}
+    state = {_unwrapped(name): tensor for name, tensor in state.items()}
     prefixes = dict.fromkeys(name[: end + 1] for name in state for end in (-1, *_dots(name)))
     fits = {prefix: sum(prefix + name in state for name in own) for prefix in prefixes}
     prefix, *rivals = (prefix for prefix, count in fits.items() if count == max(fits.values()))
@@ -184,14 +184,14 @@ def _align(body: nn.Module, state: State, origin: object) -> State:
             "Choose one with victim.weights=NAME."
         )
     # Beside a network with no prefix, a second whole one, such as its running average, is no mismatch.
-    twins = [each for each in rivals if not prefix and fits[each] == len(own)]
+    twins = [rival for rival in rivals if not prefix and fits[rival] == len(own)]
     if twins:
         say_once(f"{origin}: it also holds weights under {some(twins)}; victim.weights=NAME serves one of those.")
-        state = {name: each for name, each in state.items() if not name.startswith(tuple(twins))}
+        state = {name: tensor for name, tensor in state.items() if not name.startswith(tuple(twins))}
     if others := [name for name in state if not name.startswith(prefix)]:
         say_once(f"{origin}: using the tensors under {prefix!r}, and not {some(others)}.")
-    inside = {name.removeprefix(prefix): each for name, each in state.items() if name.startswith(prefix)}
-    return {own.get(name, name): each for name, each in inside.items()}
+    inside = {name.removeprefix(prefix): tensor for name, tensor in state.items() if name.startswith(prefix)}
+    return {own.get(name, name): value for name, value in inside.items()}
 
 
 def _dots(name: str) -> list[int]:
@@ -200,22 +200,22 @@ def _dots(name: str) -> list[int]:
 
 def _load(body: nn.Module, state: State, skipped: set[str], origin: object) -> None:
     own = body.state_dict()
-    state = {name: each for name, each in state.items() if name not in skipped}
-    spare = [name for name, each in state.items() if name not in own and (not each.ndim or _HARMLESS.search(name))]
+    state = {name: tensor for name, tensor in state.items() if name not in skipped}
+    spare = [name for name, tensor in state.items() if name not in own and (not tensor.ndim or _HARMLESS.search(name))]
     if spare:
         say_once(f"{origin}: passing over {some(spare)}, which the network does not use.")
-        state = {name: each for name, each in state.items() if name not in spare}
+        state = {name: tensor for name, tensor in state.items() if name not in spare}
     problems = {
         "missing": [n for n in own if n not in state and n not in skipped and not n.endswith("num_batches_tracked")],
         "unexpected": [name for name in state if name not in own],
         "wrong shape": [
-            f"{name} is {list(each.shape)}, not {list(own[name].shape)}"
-            for name, each in state.items()
-            if name in own and each.shape != own[name].shape
+            f"{name} is {list(tensor.shape)}, not {list(own[name].shape)}"
+            for name, tensor in state.items()
+            if name in own and tensor.shape != own[name].shape
         ],
     }
     if found := "; ".join(f"{kind}: {some(names)}" for kind, names in problems.items() if names):
         raise UserError(f"{origin} does not fit the network ({found}). Check arch, arch_args and the classes.")
-    if broken := [name for name, each in state.items() if each.isnan().any()]:
+    if broken := [name for name, tensor in state.items() if tensor.isnan().any()]:
         raise UserError(f"{origin} has NaN in {some(broken)}. Take a checkpoint from before its training diverged.")
     body.load_state_dict(state, strict=False)

@@ -199,7 +199,7 @@ def _transformers_input(place: hub.Located) -> dict[str, Any]:
 
 
 def read_model(spec: BackboneSpec) -> Any:
-    """All of the folder's model but a classifier's head. It runs none of the folder's code."""
+    """Load a folder's model without its classifier's head. None of the folder's code is run."""
     library, folder = require(spec.library, "backbones", f"The backbone {spec.name}"), spec.place.folder
     try:
         with warnings.catch_warnings(action="ignore"), torch.random.fork_rng(devices=[]):

@@ -42,7 +42,7 @@ def first_head(features: Tensor, targets: Tensor, *, foreign: bool, centre: bool
 
 
 class Finetuned(nn.Module):
-    """In training its logits have the `offset` that the thief's own images call for, and real ones do not."""
+    """A backbone with a linear head. Only in training do its logits have the `offset` of the thief's own images."""
 
     centre: Tensor
     offset: Tensor

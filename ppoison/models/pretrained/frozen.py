@@ -91,15 +91,15 @@ class _WithFeatures(nn.Module):
 
 
 def in_pieces(network: nn.Module, x: Tensor) -> Tensor:
-    """On a CPU, the activations of a few images reuse freed memory. Fresh pages for more would add half to the time."""
-    return torch.cat([network(each) for each in x.split(_PIECE)]) if x.is_cpu else network(x)
+    """Run a network on a few images at a time on a CPU, where reusing freed memory saves a third of the time."""
+    return torch.cat([network(piece) for piece in x.split(_PIECE)]) if x.is_cpu else network(x)
 
 
 def outputs_of(network: Frozen, images: Images, name: str = "features") -> Tensor:
     """N×D, on the CPU. Pixels go to the device only if they are new, and are not read at all if none is."""
     listed = network.path.with_name(f"{images.fingerprint}.keys")
     if entry := storage.load(listed):
-        known = rows_in(network.path).get([each.tobytes() for each in entry["keys"].numpy()])
+        known = rows_in(network.path).get([row.tobytes() for row in entry["keys"].numpy()])
         if len(found := [row for row in known if row is not None]) == len(images):
             mark_used(listed)
             return torch.stack(found)
@@ -125,5 +125,5 @@ def _keys(x: Tensor) -> Sequence[bytes]:
             levels = piece * 255
             pixels = levels.round().clamp_(0, 255)
             piece = pixels.byte() if levels.sub_(pixels).abs_().max() < 1e-3 else piece
-        keys += [xxh3_128_digest(each, seed) for each in piece.contiguous().flatten(1).view(torch.uint8).cpu().numpy()]
+        keys += [xxh3_128_digest(row, seed) for row in piece.contiguous().flatten(1).view(torch.uint8).cpu().numpy()]
     return keys

@@ -100,7 +100,7 @@ def fit(
     elif (answers <= 0).any() and set(targets) & set(_SMALL_ONES_COUNT):
         shown = _filled_in(_unit(torch.cat(list(features), 1)), answers)
     forms = {name: TARGETS[name](shown if name in _SMALL_ONES_COUNT else answers) for name in targets}
-    forms = {name: each - each.mean(1, keepdim=True) for name, each in forms.items()}
+    forms = {name: value - value.mean(1, keepdim=True) for name, value in forms.items()}
     backbones, target, held_out = _choose(features, sets, forms, labels, linear, _AKIN if foreign else 0)
 
     unit, mean = _unit(torch.cat([features[place] for place in backbones], 1)), forms[target].mean(0)
@@ -169,7 +169,7 @@ def _unit(features: Tensor) -> Tensor:
 
 
 def _kernel(cosines: Tensor) -> Tensor:
-    """In place, since it may take hundreds of MB."""
+    """Turn cosines into exp(cos − 1), in place, since they may take hundreds of MB."""
     return cosines.sub_(1).exp_()
 
 

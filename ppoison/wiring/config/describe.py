@@ -40,7 +40,7 @@ def run_name(cfg: Config, swept: Mapping[str, str] | None = None) -> str:
     )
     thief = (cfg.get("thief") or {}).get("name") or (attack if recovery == "none" else f"{attack}+{recovery}")
     thief = f"{thief} accounts={accounts}" if (accounts := cfg["attack"].get("accounts", 1)) != 1 else thief
-    thief = "priced" if cfg.get("until") == "price" else thief
+    thief = "(no thief)" if cfg.get("until") == "price" else thief
     budget = f" budget={cfg['attack']['budget']}" if cfg["attack"].get("budget") else ""
     strength = f"={cfg['defense'].get('eps')}" if any(cfg["defense"].get("strengths") or [1]) else ""
     shown = {"seed", "attack.accounts", "attack.budget", *(["defense.eps"] if strength else [])}
@@ -67,7 +67,7 @@ def outcome(result: Config, cached: Sequence[str]) -> str:
         words.append(f"alarm at query {result['alarm_query']}")
     if "proof_score" in result:
         outcome = "proved" if result["proof_p_value"] <= PROVED else "no proof"
-        words.append(f"mark's score {result['proof_score']:.1f} (p = {result['proof_p_value']:.1g}, {outcome})")
+        words.append(f"watermark's score {result['proof_score']:.1f} (p = {result['proof_p_value']:.1g}, {outcome})")
     return ", ".join(words) + (f" (cached: {', '.join(cached)})" if cached else "")
 
 
@@ -94,7 +94,7 @@ def settings(cfg: Config, plan: Plan, training: Training) -> Config:
     def own(group: str, *parts: Split | Images) -> Config:
         """A user's data can change under the same path or class."""
         users = sources.is_own(cfg[group]) or not cfg[group]["_target_"].startswith("ppoison.")
-        return {"content": digest([each.fingerprint for each in parts])[:8]} if users else {}
+        return {"content": digest([part.fingerprint for part in parts])[:8]} if users else {}
 
     defense = without(cfg["defense"], ("eps", *DEFENSE_HINTS)) | _code(plan.defense)
     if plan.victim_training.target is not Victim:
@@ -128,7 +128,7 @@ def _attacker(cfg: Config, plan: Plan) -> Config:
     if plan.method == "scratch":
         return without(node, backbones.KEYS) | own
     public = {key: node[key] for key in backbones.KEYS if key in node}
-    public["backbone_revisions"] = [each.place.revision for each in plan.backbones]
+    public["backbone_revisions"] = [backbone.place.revision for backbone in plan.backbones]
     if plan.method in ("probe", "zero_shot"):
         return public
     return without(node, ("arch", "arch_args", "pretrained", "mean", "std", "round_epochs")) | public | own
@@ -136,7 +136,7 @@ def _attacker(cfg: Config, plan: Plan) -> Config:
 
 def _callbacks(cfg: Config, role: Role) -> Config:
     """Those that may have changed its weights. Under its name, they set jobs apart in a report as its own keys do."""
-    used = ((each.name, each.identity["_target_"]) for each in role.callbacks if each.identity)
+    used = ((callback.name, callback.identity["_target_"]) for callback in role.callbacks if callback.identity)
     own = {name: without(cfg["callbacks"][name], ["stages"]) | {"class": target} for name, target in used}
     return {"callbacks": own} if own else {}
 

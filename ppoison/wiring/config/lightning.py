@@ -265,7 +265,7 @@ def _identity(node: Any) -> Any:
     if not isinstance(node, dict):
         return [_identity(each) for each in node] if isinstance(node, list) else node
     named = {"_target_": code_identity(part(node).target)} if "_target_" in node else {}
-    return {key: _identity(each) for key, each in node.items()} | named
+    return {key: _identity(value) for key, value in node.items()} | named
 
 
 def _made(node: Config) -> Any:

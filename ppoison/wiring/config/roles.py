@@ -141,7 +141,7 @@ def _brought(cfg: Config, name: str, node: Config, role: Role, data: Dataset) ->
     if format_of(path):
         if choice is not None:
             raise UserError(f"weights chooses among a checkpoint's state dicts, and {path} is a whole model. Drop it.")
-        plain = {each.name: getattr(spec, each.name) for each in fields(spec)}
+        plain = {entry.name: getattr(spec, entry.name) for entry in fields(spec)}
         spec = ProgramSpec(**plain, file=path.absolute(), trust=flag("trust", node["trust"]))
     else:
         spec = replace(spec, saved_args=hyperparameters.saved_arguments(spec, path))

@@ -22,7 +22,7 @@ def check_weights(name: str, spec: NetworkSpec) -> None:
         with torch.device("meta"):
             sizes = {"num_classes": spec.classes, "in_channels": spec.shape[0], "image_size": spec.shape[1:]}
             body = Part(ARCHITECTURES[spec.arch], spec.arch_args).build(**sizes)
-        size = 3 * _FLOAT * sum(each.numel() for each in body.parameters())  # with gradients and momentum
+        size = 3 * _FLOAT * sum(weight.numel() for weight in body.parameters())  # with gradients and momentum
         what = f"arch {spec.arch} on images of {spec.shape}"
         require_memory(size, what, f"Lower dataset.size, or choose a smaller {name}.arch or {name}.arch_args.")
 

@@ -106,7 +106,7 @@ def _order_classes(config: DictConfig, names: list[str], victim: str) -> list[st
                 "victim's, list the data's names in the victim's order in dataset.classes."
             )
             return []
-        config.dataset.classes = [each.replace("${", "\\${") for each in names]
+        config.dataset.classes = [name.replace("${", "\\${") for name in names]
     return [f"the order of its {len(names):,} classes"]
 
 
@@ -114,11 +114,11 @@ def _own(composed: DictConfig, overrides: Sequence[str], config_name: str) -> se
     """The keys that were last set by the command line, or by a file that is not among `DEFAULTS`."""
     loader: Any = GlobalHydra.instance().config_loader()
     defaults: Config = {}
-    for each in loader.compute_defaults_list(config_name, list(overrides), RunMode.RUN).defaults:
-        if not each.config_path.startswith("hydra/"):
-            content: Any = OmegaConf.to_container(loader.repository.load_config(each.config_path).config)
-            for key, value in flatten(content, f"{each.package}." if each.package else "").items():
-                defaults[key] = value if each.config_path in DEFAULTS else ...
+    for default in loader.compute_defaults_list(config_name, list(overrides), RunMode.RUN).defaults:
+        if not default.config_path.startswith("hydra/"):
+            content: Any = OmegaConf.to_container(loader.repository.load_config(default.config_path).config)
+            for key, value in flatten(content, f"{default.package}." if default.package else "").items():
+                defaults[key] = value if default.config_path in DEFAULTS else ...
     for override in OverridesParser.create().parse_overrides(list(overrides)):
         defaults |= dict.fromkeys(flatten({override.key_or_group: override.value()}), ...)
     now: Any = OmegaConf.to_container(composed)

@@ -62,7 +62,7 @@ def _unswept_grid(config: DictConfig) -> Iterator[str]:
 
 def frozen_links(config: DictConfig) -> Iterator[str]:
     """The same for a key that others usually follow, since a saved config holds their values in place of the links."""
-    main = next((each for each in config.hydra.runtime.config_sources if each.provider == "main"), None)
+    main = next((source for source in config.hydra.runtime.config_sources if source.provider == "main"), None)
     name = f"{config.hydra.job.config_name}".removesuffix(".yaml")
     if not (main and yaml_files.is_saved_config(Path(main.path, f"{name}.yaml"))):
         return
@@ -79,7 +79,7 @@ def frozen_links(config: DictConfig) -> Iterator[str]:
 def shadowed_files(config: DictConfig) -> Iterator[str]:
     """The same for a user's file with a built-in one's name, since Hydra takes the first that it finds."""
     primary = f"{config.hydra.job.config_name}".removesuffix(".yaml")
-    sources = [each for each in config.hydra.runtime.config_sources if each.schema == "file"]
+    sources = [source for source in config.hydra.runtime.config_sources if source.schema == "file"]
     for source in sources[1:]:
         folder, given = Path(source.path), source.provider == "command-line"
         for path in (*folder.glob("*/*.y*ml"), *folder.glob(f"{primary}.y*ml")):

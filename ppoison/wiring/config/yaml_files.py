@@ -68,7 +68,7 @@ def _is_saved(config: Any) -> bool:
 def _runnable(saved: DictConfig) -> Any:
     """With Hydra's settings, which a job does not save, and with the keys that an earlier release did not have."""
     top = _load(CONF / "config.yaml")
-    own = [each for each in top.defaults if "override hydra/" in str(each) and "help" not in str(each)]
+    own = [default for default in top.defaults if "override hydra/" in str(default) and "help" not in str(default)]
     roles = {role: _load(CONF / role / "default.yaml") for role in _ROLES}
     return OmegaConf.merge(
         top, roles, {"defaults": ["_self_", *own], "hydra": {"searchpath": [f"file://{CONF}"]}}, saved

@@ -6,7 +6,7 @@ import numpy as np
 from omegaconf import DictConfig
 
 from ppoison.errors import UserError, number, one_of
-from ppoison.experiment.analysis import BlackBox, Trace, WhiteBox
+from ppoison.experiment.analysis import BlackBoxAnalysis, Trace, WhiteBoxAnalysis
 from ppoison.experiment.stages import Stages
 from ppoison.part import Part
 from ppoison.reporting import analysis_plot
@@ -17,7 +17,10 @@ from ppoison.wiring.config import planning, resolve, section
 from ppoison.wiring.jobs import job
 from ppoison.wiring.launch import placement
 
-_MODES: dict[str, type[WhiteBox | BlackBox]] = {"white_box": WhiteBox, "black_box": BlackBox}
+_MODES: dict[str, type[WhiteBoxAnalysis | BlackBoxAnalysis]] = {
+    "white_box": WhiteBoxAnalysis,
+    "black_box": BlackBoxAnalysis,
+}
 
 
 def run(composed: DictConfig) -> None:

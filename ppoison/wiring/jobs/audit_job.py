@@ -45,7 +45,7 @@ def run(composed: DictConfig) -> None:
         found = Findings(roster.options, roster.thieves, no_query_baselines=roster.no_query_baselines)
         jobs.count = len(roster.settings)  # the first numbers are for the jobs to export
         _try_the_free_model(found, roster, jobs)
-        _price(found, roster, jobs)
+        _measure_utility(found, roster, jobs)
         search.search(found, partial(_steal, roster, jobs))
         content: Config = _content(cfg, plan, found, roster) | {"rounds": jobs.rounds}
         _log(cfg, folder, content, verdict_page.write(content, folder))
@@ -69,7 +69,7 @@ def _try_the_free_model(found: Findings, roster: AuditRoster, jobs: Jobs) -> Non
             console.say(f"With no query, a free public model gets {free:.1%} of {count} test images. Yours: {own:.1%}.")
 
 
-def _price(found: Findings, roster: AuditRoster, jobs: Jobs) -> None:
+def _measure_utility(found: Findings, roster: AuditRoster, jobs: Jobs) -> None:
     """The victim comes first and alone, so that no job holds a device while it waits for another's network."""
     firsts = {setting.defense: setting for setting in roster.settings}.values()
     order = list(dict.fromkeys([*firsts, *roster.settings]))

@@ -39,7 +39,7 @@ class Jobs:
     def __init__(self, folder: Path, overrides: list[str], hydra_overrides: list[str]) -> None:
         loader = GlobalHydra.instance().config_loader()
         # The launcher's own settings are all that is taken from this config.
-        own = [each for each in overrides if each.lstrip("+").startswith("launcher=")]
+        own = [override for override in overrides if override.lstrip("+").startswith("launcher=")]
         where = ["hydra.sweep.subdir=${hydra.job.num}", f"hydra.sweep.dir={quoted(folder)}"]
         self.master = loader.load_configuration("config", [*own, *hydra_overrides, *where], RunMode.MULTIRUN)
         with open_dict(self.master):

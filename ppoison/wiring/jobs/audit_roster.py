@@ -13,7 +13,17 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, open_dict
 
 from ppoison.api import HOLDS
-from ppoison.auditing.findings import LABELS_ONLY, PROBE, SCRATCH, UNDEFENDED, ZERO_SHOT, Options, Setting, Thief, Trial
+from ppoison.auditing.findings import (
+    LABELS_ONLY,
+    PROBE,
+    SCRATCH,
+    UNDEFENDED,
+    ZERO_SHOT,
+    AuditedThief,
+    AuditOptions,
+    Setting,
+    Trial,
+)
 from ppoison.errors import RuledOut, UserError, flag, number, one_of, some, whole
 from ppoison.experiment import grid
 from ppoison.experiment.facts import of_defense
@@ -37,14 +47,14 @@ class AuditRoster:
     `understates` says that thieves with a public backbone are missing where they may well be the best.
     """
 
-    options: Options
+    options: AuditOptions
     seed: int
     shared: list[str]
     own: dict[str, str]
     settings: list[Setting] = field(default_factory=list)
-    thieves: list[Thief] = field(default_factory=list)
+    thieves: list[AuditedThief] = field(default_factory=list)
     skipped: list[str] = field(default_factory=list)
-    no_query_baselines: list[Thief] = field(default_factory=list)
+    no_query_baselines: list[AuditedThief] = field(default_factory=list)
     backbones: list[str] = field(default_factory=list)
     free_model: str | None = None
     understates: bool = False
@@ -94,7 +104,9 @@ class AuditRoster:
             node = compose([*self.shared, f"defense={name}", *given.values()])["defense"]
         strengths = [node["eps"]] if "defense.eps" in given or "strengths" not in node else node["strengths"]
         has_strength = part(node, planning.DEFENSE_HINTS).takes("eps")
-        strengths = [number(f"{name}'s strength", each) for each in strengths if each] if has_strength else [0.0]
+        strengths = (
+            [number(f"{name}'s strength", strength) for strength in strengths if strength] if has_strength else [0.0]
+        )
         if not strengths:
             return self.skip(name, "it has no strength above zero.")
         settings = [Setting(name, eps) for eps in sorted(set(strengths))]
@@ -138,7 +150,9 @@ class AuditRoster:
         self.totals.add(cfg, plan)
         habits = {key: flag(f"thief.{key}", node.get(key, False)) for key in ("opens", "skip_if_alarmed")}
         habits["quick"] = grid.can_join(plan) and not node.get("alone")
-        thief = Thief(name, node["holds"], node.get("order", Thief.order), node.get("needs"), family, **habits)
+        thief = AuditedThief(
+            name, node["holds"], node.get("order", AuditedThief.order), node.get("needs"), family, **habits
+        )
         (self.no_query_baselines if node.get("alone") else self.thieves).append(thief)
 
     def add_free_model(self, name: str, images: int, *, asked: bool) -> None:
@@ -251,8 +265,8 @@ def _declared(group: str) -> dict[str, Any]:
     return {name: node.get(group, node) for name, node in nodes.items()}
 
 
-def _options(node: Config, accounts: int) -> Options:
-    return Options(
+def _options(node: Config, accounts: int) -> AuditOptions:
+    return AuditOptions(
         holds=[one_of("holds", level, HOLDS) for level in _listed(node["holds"])],
         max_accuracy_loss=number("max_accuracy_loss", node["max_accuracy_loss"], high=100),
         max_l1=2.0 if node["max_l1"] is None else number("max_l1", node["max_l1"]),

@@ -26,7 +26,7 @@ from ppoison.wiring.jobs.reopen import Finished, reopened
 SUFFIXES = (".pt2", ".onnx", ".pt")
 
 _POINT = 0.01 + 1e-6
-_NO_IMAGES = "--images is for the .pt file of a defense that leaves a mark. Drop it."
+_NO_IMAGES = "--images is for the .pt file of a defense that leaves a watermark. Drop it."
 
 
 def load(folder: Path) -> DefendedModel:
@@ -58,7 +58,7 @@ def run(
         if new_images.suffix != ".npz" or new_images.exists() or out.suffix != ".pt" or not folder.is_dir():
             raise UserError("--new-images needs a job's folder, --out FILE.pt, and the name of a new .npz file.")
         images = [*images, new_images]
-    out, images = out.expanduser().absolute(), [each.expanduser().absolute() for each in images]
+    out, images = out.expanduser().absolute(), [image.expanduser().absolute() for image in images]
     secret_from = secret_from and secret_from.expanduser().absolute()
     shared = bundle.secret_of(secret_from) if secret_from else None
     _keep_key(out)
@@ -172,7 +172,7 @@ def _secret(defense: object, out: Path, shared: Secret | None) -> Secret | None:
 def _keep_key(out: Path) -> None:
     if out.suffix == ".pt" and bundle.holds_mark(out):
         raise UserError(
-            f"{out} holds the key of a mark, without which no copy of its answers can be proved. Choose another "
+            f"{out} holds a watermark's key, without which no copy of its answers can be proved. Choose another "
             "--out, or delete it if you never served it."
         )
 

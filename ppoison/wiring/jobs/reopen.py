@@ -74,11 +74,11 @@ def reopened(folder: Path) -> Iterator[Finished]:
         def copy() -> Fitted:
             if "attacker_acc" not in result:
                 raise UserError(
-                    f"{folder} only priced its defense, and has no copy. Give a job that has a result.json."
+                    f"{folder} only measured its defense's cost, and has no copy. Give a job that has a result.json."
                 )
             transfer = stages.attack(defender).transfer
             fitted = stages.attacker(transfer.images, stages.recover(transfer))
-            for backbone in [each for each in fitted.network.modules() if isinstance(each, Backbone)]:
+            for backbone in [layer for layer in fitted.network.modules() if isinstance(layer, Backbone)]:
                 backbone.loaded()
             return fitted
 

@@ -23,7 +23,7 @@ _CLOSE = 1e-4  # in L1; TF32 would give about 1e-3
 @torch.no_grad()
 def batch_sizes(plan: Plan, defender: Defender, device: torch.device) -> tuple[bool, str]:
     x, server = _images(plan), defender.server(0)
-    return _alike(server.respond(x)[1], torch.cat([server.respond(each)[1] for each in x.split(1)]))
+    return _alike(server.respond(x)[1], torch.cat([server.respond(piece)[1] for piece in x.split(1)]))
 
 
 @torch.no_grad()

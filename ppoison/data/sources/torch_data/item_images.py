@@ -90,7 +90,7 @@ class Augmented(ItemImages):
 
 
 def _same_labels(wanted: list[Label], drawn: list[Label], name: str) -> Tensor:
-    """For each item of the fixed draw, the place of one with its label in another draw. A stream may be shuffled."""
+    """Pair each item of the fixed draw with one of its label in another draw, which may be shuffled."""
     places = defaultdict[Label, list[int]](list)
     for place, label in reversed(list(enumerate(drawn))):
         places[label].append(place)

@@ -65,7 +65,7 @@ class Generators:
                 source.seed(value)
 
     def state(self) -> bytes:
-        """It changes whenever a number is drawn."""
+        """A value that changes whenever a random number is drawn."""
         states = (_state(source) for source in self._all)
         return pickle.dumps([state.numpy() if isinstance(state, torch.Tensor) else state for state in states])
 

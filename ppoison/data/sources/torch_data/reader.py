@@ -23,7 +23,7 @@ _AT_ONCE = 8  # few, since photographs in their own size are large
 
 
 @dataclass(frozen=True)
-class Options:
+class ReaderOptions:
     """How items are read. `stated` says that `scale` is the user's own, and `group` is the config group."""
 
     image_key: Key | None
@@ -65,7 +65,7 @@ class Reader:
         tried: A digest of each of those few items, in the fixed draw.
     """
 
-    def __init__(self, dataset: Any, name: str, options: Options, *, labels: bool = True) -> None:
+    def __init__(self, dataset: Any, name: str, options: ReaderOptions, *, labels: bool = True) -> None:
         self.dataset, self.name, self.options = dataset, name, options
         self.indexed, self.generators = is_indexed(dataset), Generators(dataset)
         self.draws = True  # until the trial shows otherwise
@@ -120,7 +120,7 @@ class Reader:
         return self._items(torch.linspace(0, count - 1, min(_TRIED, count)).long().tolist(), seed)
 
     def _draws_numbers(self) -> bool:
-        """This also finds an augmentation that is too rare to show in the trial."""
+        """Whether reading an item draws random numbers, as even an augmentation that seldom applies does."""
         with self.generators.seeded(FIXED), blamed_on(self.name):
             before = self.generators.state()
             self.dataset[0] if self.indexed else next(iter(self.dataset))

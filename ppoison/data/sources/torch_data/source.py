@@ -17,7 +17,7 @@ from ppoison.data.sources.torch_data.contents import Contents, contents
 from ppoison.data.sources.torch_data.item_images import Augmented, ItemImages
 from ppoison.data.sources.torch_data.pixels import Scale
 from ppoison.data.sources.torch_data.randomness import Generators
-from ppoison.data.sources.torch_data.reader import FIXED, Options, Reader, blamed_on, is_indexed
+from ppoison.data.sources.torch_data.reader import FIXED, Reader, ReaderOptions, blamed_on, is_indexed
 from ppoison.data.sources.user import OwnData
 from ppoison.errors import UserError, some, whole
 from ppoison.runtime.console import say_once
@@ -116,11 +116,11 @@ class ItemSource(OwnData):
             return self.open()
 
     @cached_property
-    def _options(self) -> Options:
+    def _options(self) -> ReaderOptions:
         scale = Scale.normalised(self.mean, self.std)
         limit = None if self.stream_limit is None else whole("stream_limit", self.stream_limit)
         keys = self.image_key, self.label_key
-        return Options(*keys, scale, scale != _USUAL, self.config_group, self.env.max_pixels, limit)
+        return ReaderOptions(*keys, scale, scale != _USUAL, self.config_group, self.env.max_pixels, limit)
 
     def _read(self, split: str, *, labels: bool = True) -> _Read:
         dataset = self._datasets[split]
@@ -159,7 +159,7 @@ class ItemSource(OwnData):
 
     @cached_property
     def _splits(self) -> dict[str, _Read]:
-        """Those with labels. As in a folder, the validation split is the test split where there is no other."""
+        """The splits with labels. As in a folder, the validation split is the test split where there is no other."""
         splits: dict[str, _Read] = {}
         for name in ("train", "test", "val"):
             if name not in self._datasets or (name == "val" and self.val_share is not None and "test" in splits):
@@ -225,7 +225,7 @@ class ItemSource(OwnData):
 
 @dataclass(kw_only=True, eq=False)
 class TorchDatasets(ItemSource):
-    """Each split is a torch Dataset, map-style or iterable, or a function with no arguments that gives one."""
+    """A source whose splits are torch Datasets, map-style or iterable, or functions that give them."""
 
     train: Any = None
     val: Any = None
