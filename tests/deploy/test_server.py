@@ -92,6 +92,23 @@ def test_every_form_of_a_tensor_gets_the_files_answers(api):
     np.testing.assert_allclose(np.frombuffer(reply.content[end:], "<f4").reshape(5, -1), expected, atol=1e-6)
 
 
+@pytest.mark.parametrize("binary", [True, False])
+def test_nvidias_client_gets_the_files_answers(binary):
+    import tritonclient.http as triton
+
+    x = torch.from_numpy(bars.IMAGES[:5, None]) / 255
+    with served(file := bars_file()) as address:
+        client = triton.InferenceServerClient(address.removeprefix("http://"))
+        assert client.is_server_ready() and client.is_model_ready("model")
+        (stated,) = client.get_model_metadata("model")["inputs"]
+        images = triton.InferInput(stated["name"], list(x.shape), "FP32")
+        images.set_data_from_numpy(x.numpy(), binary_data=binary)
+        outputs = [triton.InferRequestedOutput("probabilities", binary_data=binary)]
+        answers = client.infer("model", [images], outputs=outputs).as_numpy("probabilities")
+        client.close()
+    torch.testing.assert_close(torch.tensor(answers), load_defended(file, trust=True)(x))
+
+
 def test_a_file_is_prepared_as_a_job_prepares_it(api, env):
     address, model = api
     rng = np.random.default_rng(0)

@@ -66,7 +66,9 @@ def test_the_python_samples_run(page):
 
 
 @pytest.mark.usefixtures("hydra")
-@pytest.mark.parametrize("page", [page for page in PAGES if commands(page) and page.name not in WITH_OWN_FILES], ids=str)
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if commands(page) and page.name not in WITH_OWN_FILES], ids=str
+)
 def test_every_command_composes(page):
     loader = GlobalHydra.instance().config_loader()
     for line in (line for line in commands(page) if "--config-dir" not in line):

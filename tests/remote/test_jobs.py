@@ -14,7 +14,7 @@ from serving import bars_file, mock_api, served
 from ppoison import export
 
 KEY = "s3cret-key-0123456789"
-QUICK = "dataset.budget=40 queries.count=60 honest.size=10 surrogate.epoch_steps=2 honest.accounts=2 honest.queries=50"
+QUICK = "dataset.budget=40 queries.count=60 honest.size=10 surrogate.epoch_steps=2 honest.accounts=2 honest.queries=64"
 FIGURES = ("victim_acc", "defender_acc", "attacker_acc", "fidelity", "l1_test", "l1_queries", "honest_loss")
 
 
@@ -94,3 +94,15 @@ def test_the_total_covers_what_each_defense_and_thief_asks(project, api, line, e
     assert is_bound != exact
     assert api.images.total() == total if exact else api.images.total() <= total
     assert set(api.images.values()) == {1}
+
+
+@pytest.mark.slow
+def test_an_audit_needs_a_cap_keeps_under_it_and_sends_no_image_twice(project, api):
+    line = f"{NPZ} {QUICK} {api.keys} audit.defenses=[mad,dadd] audit.thieves=[labels] attacker.epoch_steps=2"
+    assert "victim.max_requests" in project.refused(line, command="audit")
+    assert not api.seen
+    outcome = project.run(f"{line} victim.max_requests=2000", command="audit")
+    assert 0 < api.images.total() <= announced(outcome)[0] == 2000
+    assert set(api.images.values()) == {1}
+    (verdict,) = outcome.read("verdict.json")
+    assert verdict["victim_acc"] == 1 and "dadd is skipped" in " ".join(verdict["skipped"])

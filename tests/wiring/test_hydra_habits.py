@@ -168,7 +168,7 @@ def test_a_job_that_never_starts_is_listed_whatever_its_folder(tmp_path):
 def test_a_job_is_repeated_from_its_folder_as_the_manual_says(project):
     first = project.run("defense.eps=0.3 hydra.run.dir=first thief=labels attacker.epoch_steps=2")
     (line,) = (each for each in (ROOT / "docs/configuration.md").read_text().splitlines() if "--config-path J" in each)
-    words = line.partition("#")[0].replace("JOB_FOLDER", "first").split()[3:]
+    words = line.partition("#")[0].replace("JOB_FOLDER", "first").split()[2:]
     again = call(lambda: run.cli.main(run.task), [*words, "paths.cache=empty"], first.folder)
     assert "Warning: Nothing" not in again.err
     assert again.result == json.loads(Path("first/result.json").read_text())
