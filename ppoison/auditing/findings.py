@@ -237,7 +237,12 @@ class Findings:
 
     @property
     def worth_stealing(self) -> bool:
-        return not (self.free and self.is_copy(self.free))
+        """False if the free model is a copy. Scored on a sample, it must be one by Wilson's lower bound too."""
+        if not (free := self.free) or not self.is_copy(free):
+            return True
+        victim, n, p = self.price(UNDEFENDED), free.test_size, free.mean
+        least = (p + 2 / n - 2 * math.sqrt(p * (1 - p) / n + 1 / n**2)) / (1 + 4 / n)
+        return n < victim["test_size"] and least < self.options.target * victim["victim_acc"]
 
     def at_least_alone(self, score: Score, level: str) -> Score:
         """No defense can push a thief below what it gets by not asking."""

@@ -179,6 +179,8 @@ def _packed(spec: NetworkSpec, network: Network) -> dict[str, Any]:
     with torch.no_grad():
         classes = network(network.mean.new_zeros(2, *spec.shape)).shape[1]  # a detector has one more
     options = {entry.name: getattr(spec, entry.name) for entry in fields(NetworkSpec)}
+    if not options["saved_args"]:  # so that a replica of an earlier release's export keeps its digest
+        del options["saved_args"]
     options |= {"classes": classes, "pretrained": spec.pretrained is True, "outputs": network.outputs}
     if not isinstance(spec, ProgramSpec):
         weights = {name: tensor.cpu() for name, tensor in network.body.state_dict().items()}

@@ -109,7 +109,9 @@ def meaning(found: dict[str, Any]) -> list[str]:
     ]
     chance = f"A model that was made without your key would score this much with a chance of {p_value:.2g}."
     if p_value > _SUGGESTIVE:
-        wanted = "foreign images" if found["mark"] == "watermark" else "the very queries that you answered"
+        wanted = "the very queries that you answered"
+        if found["mark"] == "watermark":
+            wanted = "foreign images together with images of your own kind, by which its classes are matched"
         return [
             *lines,
             f"No watermark was found. {chance}",

@@ -51,8 +51,9 @@ def features(plan: Plan, victim: nn.Module, download: bool = True) -> str | Back
             with torch.no_grad():
                 width = OwnFeatures(victim)(torch.zeros(2, *shape, device=device_of(victim))).shape[1]
             lack = f"The victim has only {width} features." if width < _LEAST_FEATURES and name == "auto" else None
-            if name == "auto" and getattr(getattr(victim, "body", None), "most", None):
-                lack = "The victim's batch size is not free, so an exported graph could not read its features."
+            is_fixed = getattr(getattr(victim, "body", None), "most", None)
+            if is_fixed and (name == "auto" or tries_unfamiliar(plan)):
+                lack = "The victim's batch size is not free, so its features cannot be read from every batch."
         except UserError as error:
             lack = str(error)
         if not lack:
@@ -73,8 +74,10 @@ def describer(plan: Plan, fitter: Fitter, victim: Fitted) -> Fitted:
     if isinstance(source := features(plan, victim.network), BackboneSpec):
         narrow = Backbone(source, narrow=True).to(fitter.training.device).eval()  # as in the probes, to share a cache
         network, key, name = Backbone(source).eval(), narrow.key, source.name
-        running: nn.Module = narrow
         cached: nn.Module | None = Frozen(narrow, key, fitter.cache.root)
+        # A threshold that was set in bfloat16 would not hold for the float32 that an export serves.
+        running: nn.Module = Backbone(source).to(fitter.training.device).eval()
+        key = network.key if tries_unfamiliar(plan) else key
     else:
         network = running = Pixels() if source == "pixels" else OwnFeatures(victim.network)
         key, name = digest(source, version(type(network)), victim.key), source
@@ -154,7 +157,8 @@ def blended(fitter: Fitter, victim: Fitted, train: Images) -> Tensor:
         posteriors = (victim.network(x.lerp(x.roll(1, 0), _OTHER_SHARE)).float().softmax(1) for x in batches)
         return {"y": collect(posteriors, len(images)).cpu()}
 
-    settings = {"network": victim.key, "images": images.fingerprint, "blended": _OTHER_SHARE}
+    settings: dict[str, Any] = {"network": victim.key, "images": images.fingerprint, "blended": _OTHER_SHARE}
+    settings |= {"blending": edited} if (edited := version(blended)) else {}
     return fitter.remember("posteriors", settings, build)["y"]
 
 

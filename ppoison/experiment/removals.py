@@ -23,6 +23,7 @@ from ppoison.experiment.cached_training import Fitted
 from ppoison.experiment.stages import Defender, Stages
 from ppoison.models import predict
 from ppoison.models.pretrained.probe import Probe
+from ppoison.runtime.console import say
 from ppoison.store.hashing import generator
 
 _WARPS = 3
@@ -46,7 +47,10 @@ class Removals:
         from_labels = self._trained(images, marking.as_labels(answers))
         yield self._row("learn from labels only", from_labels)
         yield self._row("learn and show labels only", from_labels, labels=True)
-        yield self._row(f"average over {_WARPS} warps", *self._averaged())
+        if self.stages.plan.victim_is_remote:
+            say("Averaging over warps is left out, since it would send the API new images.")
+        else:
+            yield self._row(f"average over {_WARPS} warps", *self._averaged())
         if len(self.stages.plan.data.train.labels):
             yield self._row("fine-tune on true labels", self._finetuned())
         yield self._row("distil again", self._trained(images, predict(self.copy.frozen, images)))
@@ -124,6 +128,7 @@ class Removals:
         describers: Any = own if mark.reference["features"] == "victim" else [mark.describer]
         batches = map(to_float, self.transfer.images.batches(self.stages.fitter.training.device))
         features = torch.cat([torch.cat([describer(x) for describer in describers], 1).cpu() for x in batches])
+        features = features if describers is own else features[:, : len(mark.mean)]
         guess = Watermark(dimensions=mark.dimensions)
         guess.learn(features, self.transfer.answers)
         return guess.phi(features)

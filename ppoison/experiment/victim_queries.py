@@ -69,6 +69,7 @@ class Tally:
         """The attack's queries, and if it `proves` those of the test for a watermark."""
         attack, proves = plan.attack.build(), proves and plan.defense.needs("describer")
         settings = [plan.attack.identity, plan.pool.fingerprint, plan.seed, proves]
+        settings.append(proves and marking.tries_unfamiliar(plan))
         if not self.is_fixed(plan):
             copy = [plan.attacker.identity, plan.round_epochs, plan.method, plan.targets] if attack.trains else None
             if self._is_new(settings, plan.defense.identity, plan.surrogate.identity, plan.surrogate_init, copy):

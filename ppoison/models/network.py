@@ -25,6 +25,7 @@ from ppoison.models.architectures import ARCHITECTURES
 from ppoison.models.loading import libraries, own_weights, several_outputs, weights
 from ppoison.part import Part
 from ppoison.runtime.console import counted
+from ppoison.runtime.devices import crashes_in_channels_last
 from ppoison.store.code import version
 from ppoison.store.hashing import code_identity, file_digest, generator, seeded
 
@@ -61,7 +62,7 @@ class Network(nn.Module):
 
     def use_channels_last(self, on: bool) -> None:
         """Choose the memory format. Channels-last is about twice as fast on a CPU."""
-        self.channels_last = on
+        self.channels_last = on = on and not crashes_in_channels_last(self.body)
         for weight in self.body.parameters():
             if weight.ndim == 4:  # to() also settles the strides of a single channel, as contiguous() does not
                 weight.data = weight.data.to(memory_format=torch.channels_last if on else torch.contiguous_format)

@@ -146,9 +146,9 @@ def _against_both(
     require_comparable(clean, answers)
     orders = [torch.arange(clean.shape[1])]
     with suppress(Untestable):
-        if (~unfamiliar).sum() >= _LEAST_UNFAMILIAR:
-            matched = class_order(clean[~unfamiliar], answers[~unfamiliar])
-            orders += [] if matched.equal(orders[0]) else [matched]
+        rows = ~unfamiliar if (~unfamiliar).sum() >= _LEAST_UNFAMILIAR else torch.ones_like(unfamiliar)
+        matched = class_order(clean[rows], answers[rows])
+        orders += [] if matched.equal(orders[0]) else [matched]
     labels_only = bool(((answers > 0).sum(1) == 1).all())
 
     def estimates(ordered: Tensor) -> list[list[Tensor]]:

@@ -110,3 +110,12 @@ def claim(names: Sequence[str], folder: Path | None = None, *, jobs_per_gpu: int
                 yield index
                 return
         time.sleep(0.2)
+
+
+def crashes_in_channels_last(network: torch.nn.Module) -> bool:
+    """With AVX-512, torch's backward pass crashes on a narrow 1×1 convolution with a stride, in that memory format."""
+    layers = (layer for layer in network.modules() if isinstance(layer, torch.nn.Conv2d))
+    return torch.backends.cpu.get_cpu_capability() == "AVX512" and any(
+        layer.kernel_size == (1, 1) and layer.stride != (1, 1) and min(layer.in_channels, layer.out_channels) <= 8
+        for layer in layers
+    )

@@ -9,9 +9,11 @@ import transformers
 from tiny_backbones import clip_folder, transformers_folder
 
 from ppoison.errors import UserError
+from ppoison.models import Network
 from ppoison.models.loading import hub
 from ppoison.models.pretrained import zero_shot
 from ppoison.models.pretrained.backbones import Backbone, BackboneSpec
+from ppoison.models.pretrained.finetuned import FinetunedSpec, first_head
 
 SHAPE = (3, 28, 28)
 TINY = {"hidden_size": 16, "intermediate_size": 16, "num_hidden_layers": 1, "num_attention_heads": 1}
@@ -115,3 +117,22 @@ def test_a_busy_hub_is_asked_again_and_its_status_is_named(monkeypatch, tmp_path
         with pytest.raises(UserError, match="429"):
             hub.located("a/b@refs/pr/7")
     assert asked == ["refs/pr/7"] * min(refusals + 1, 4)
+
+
+@pytest.mark.parametrize("kind", ["Siglip", "CLIP"])
+def test_every_weight_that_is_fine_tuned_gets_a_gradient_as_ddp_demands(tmp_path, kind):
+    clip_folder(tmp_path / "model", kind)
+    backbone, x = BackboneSpec.find(str(tmp_path / "model"), (3, 28, 28)), torch.rand(4, 3, 28, 28)
+    head = first_head(Backbone(backbone).eval()(x).detach(), torch.eye(4), foreign=False)
+    network = FinetunedSpec("public", (3, 28, 28), 4, backbone=backbone, head=head, start="").blank().train()
+    network(x).square().sum().backward()
+    assert all(weight.grad is not None for weight in network.parameters() if weight.requires_grad)
+
+
+@pytest.mark.parametrize(
+    ("processor", "width", "expected"), [("AVX512", 8, False), ("AVX512", 9, True), ("AVX2", 8, True)]
+)
+def test_channels_last_is_avoided_where_torch_would_crash(monkeypatch, processor, width, expected):
+    monkeypatch.setattr(torch.backends.cpu, "get_cpu_capability", lambda: processor)
+    (network := Network(torch.nn.Conv2d(width, 16, 1, stride=2), [0.0], [1.0])).use_channels_last(True)
+    assert network.channels_last == expected

@@ -120,3 +120,8 @@ def test_a_released_mark_keeps_its_published_digest_and_gives_its_proof():
     assert new["p_value"] == pytest.approx(old["p_value"], rel=1e-2, abs=0)
     assert new["score"] == pytest.approx(old["score"], abs=1e-3)
     assert_figures({key: old[key] for key in old.keys() - {"meaning", "digest_checked", "score"}}, new)
+
+
+def test_a_replica_of_a_released_watermark_keeps_the_published_digest():
+    outcome = call(export.main, ["marked/0", "--out", "replica.pt", "--secret-from", "marked.pt"])
+    assert json.loads(Path("proof.json").read_text())["digest"] in outcome.out, outcome.err

@@ -10,6 +10,7 @@ from harness import call
 from marked import trained, world
 from scipy import stats
 from scipy.spatial.distance import mahalanobis
+from tiny_backbones import timm_folder
 from torch import nn
 from torchvision.models import resnet18
 
@@ -135,3 +136,16 @@ def test_a_job_says_the_cost_and_no_export_costs_more(project):
         outcome = call(verify.main, [file, "resold.onnx", "--images", "exhibits.npz", "--out", "proof.json"])
         found = json.loads(Path("proof.json").read_text())
         assert (found["p_value"] < 1e-6, found["images_fixed"], found["test_version"]) == (proved, proved, 2)
+
+
+@pytest.mark.slow
+def test_a_watermark_on_a_backbones_early_layers_exports_as_a_graph(project):
+    timm_folder(project.folder / "resnet")
+    line = "defense=watermark defense.features=resnet defense.unfamiliar=0.3 defense.window=0.0001 until=price"
+    project.run(f"{line} hydra.run.dir=job")
+    assert json.loads(Path("job/price.json").read_text())["mark_decides"] == "unfamiliar"
+    assert call(export.main, ["job", "--out", "api.pt"]).code == 0
+    outcome = call(export.main, ["job", "--out", "api.pt2", "--secret-from", "api.pt"])
+    assert outcome.code == 0, outcome.err
+    x = world().queries[:50]
+    torch.testing.assert_close(torch.export.load("api.pt2").module()(x), load_defended("api.pt")(x), atol=1e-3, rtol=0)

@@ -106,3 +106,9 @@ def test_an_audit_needs_a_cap_keeps_under_it_and_sends_no_image_twice(project, a
     assert set(api.images.values()) == {1}
     (verdict,) = outcome.read("verdict.json")
     assert verdict["victim_acc"] == 1 and "dadd is skipped" in " ".join(verdict["skipped"])
+
+
+def test_a_servers_metadata_cannot_write_into_the_config(project):
+    with served(bars_file(filter="${oc.env:API_KEY}")) as address:
+        message = project.refused(f"{NPZ} {QUICK} victim.url={address}/v2/models/model")
+    assert "filter" in message and KEY not in message

@@ -10,6 +10,7 @@ import pytest
 import torch
 import torch.nn.functional as F
 import yaml
+from harness import ROOT
 from hydra import compose
 from omegaconf import OmegaConf
 from pretend_gpu import DeviceError, installed
@@ -126,6 +127,28 @@ def test_a_command_takes_the_gpu_and_gives_the_figures_of_the_cpu(project):
 @pytest.mark.parametrize("defense", options("defense"))
 def test_every_defense(job, defense):
     job(f"defense={defense} until=price")
+
+
+OWN = "dataset.size=null dataset.train_limit=null queries=torch +queries.train._target_=own_data.Bars attack.budget=12"
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        f"{OWN} dataset=datamodule +dataset.datamodule._target_=own_data.Data victim.module=plain_lightning.Lit",
+        f"{OWN} dataset=torch +dataset.train._target_=own_data.Bars +dataset.train.count=40 dataset.val_share=0.2 "
+        "callbacks=keep_best ++victim.augment={_target_:torchvision.transforms.v2.RandomVerticalFlip}",
+        "defense=argmax defense._target_=test_own_parts.Forwarding attacker.module=own_lightning.Counting",
+    ],
+)
+def test_the_users_own_code(job, line, monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "tests/wiring")
+    assert job(line)["queries_used"] in (12, 30)
+
+
+def test_a_watermark_on_unfamiliar_images(job):
+    line = "defense=watermark dataset.train_limit=200 defense.unfamiliar=0.3 defense.window=0.0001"
+    assert job(line)["mark_decides"] == "unfamiliar"
 
 
 @pytest.mark.parametrize("line", ["attack=jbtop3 defense.jacobian=full", "thief=datafree", "recovery=denoise"])

@@ -106,3 +106,12 @@ def test_a_read_only_cache_serves_the_jobs_that_it_holds(project, monkeypatch):
     monkeypatch.setattr(files.os, "access", lambda path, *rest: root not in path.parents and access(path, *rest))
     assert project.run(line).result == first.result
     assert {path: path.stat().st_ino for path in root.rglob("*")} == before
+
+
+def test_a_lock_file_goes_unless_a_job_holds_it():
+    fetch("victim"), fetch("victim", 1)
+    held, free = (path.with_suffix(".lock") for path in Path("cache").glob("victim/*.pt"))
+    free.touch()
+    with files.locked(held, None):
+        assert cache("prune", "--older-than", "9").code == 0
+        assert (held.exists(), free.exists(), left().count("victim.pt")) == (True, False, 2)

@@ -63,10 +63,18 @@ def test_an_onnx_model_goes_from_audit_to_export_and_a_second_audit_trains_nothi
     assert "be stolen?" in (folder / "report/index.html").read_text()
 
 
+def test_more_thieves_join_a_suite_and_do_not_replace_it(project):
+    (project.folder / "mine/suite").mkdir(parents=True)
+    (project.folder / "mine/suite/small.yaml").write_text("thieves: [labels]")
+    line = "--config-dir mine audit.suite=small audit.more_thieves=[naive] audit.defenses=[] audit.budgets=[]"
+    results = project.run(f"{line} attacker.epoch_steps=2 audit.seeds=2", command="audit").results
+    assert {"labels", "naive"} <= {result["thief"] for result in results} and "unmix" not in str(results)
+
+
 def test_probes_share_a_job_and_get_what_their_own_jobs_would(project):
     timm_folder(project.folder / "resnet")
     clip_folder(project.folder / "clip")
-    shared = "victim.epochs=1 honest.accounts=1 honest.queries=128 attacker.backbones=[resnet] dataset.train_limit=700"
+    shared = "victim.epochs=1 honest.accounts=1 honest.queries=100 attacker.backbones=[resnet] dataset.train_limit=700"
     line = (
         "audit.defenses=[topk,dadd,prada] defense.k=1 audit.thieves=[probe_labels] audit.budgets=[] audit.accounts=[]"
     )

@@ -4,7 +4,7 @@ import bars
 import pytest
 import torch
 
-from ppoison.defenses import DADD, Defense
+from ppoison.defenses import DADD, MAD, Defense
 from ppoison.errors import UserError
 from ppoison.recovery.simulation import plausible_posteriors
 from ppoison.wiring.config.own_defense import try_out
@@ -19,6 +19,11 @@ class Shifting(Defense):
 
     def perturb(self, x, y):
         return y.roll(1, 1)
+
+
+class Forwarding(MAD):
+    def __init__(self, **options):
+        super().__init__(eps=0.5, **options)
 
 
 def counting(self, y):
@@ -85,3 +90,18 @@ def test_a_background_class_is_named_as_such(project):
     torch.save(weights, "net.pt")
     message = project.refused(f"{bars.NPZ} {bars.SERVED} defense=tripwire dataset.classes=[{names}]")
     assert "victim.background=first" in message
+
+
+@pytest.mark.parametrize(
+    "line", ["honest.queries=1e13 defense=dadd", "attack.repeats=1e13", "attacker.epoch_steps=1e13"]
+)
+def test_an_oversized_key_is_the_one_that_is_blamed(project, line):
+    assert line.partition("=")[0] in project.refused(line).splitlines()[-1]
+
+
+def test_a_grid_in_a_config_file_draws_a_warning_without_m(project):
+    (project.folder / "mine/grid").mkdir(parents=True)
+    (project.folder / "mine/grid/seeds.yaml").write_text(
+        "# @package _global_\nhydra: {sweeper: {params: {seed: '0,1'}}}"
+    )
+    assert "Add -m" in project.run("--config-dir mine +grid=seeds until=victim").err

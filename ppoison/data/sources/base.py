@@ -162,7 +162,7 @@ class ImageSource(LightningDataModule):
 
         train, test = fitted(data.train, self.train_limit), fitted(data.test, self.test_limit)
         val = _without_test_images(data.val, data.test) if data.val and self.val_share is None else None
-        val = val and fitted(val, self.test_limit)
+        val = val and fitted(val, None)
         if self.val_share:
             if data.val:
                 say_once("dataset.val_share is set, so the data's own validation split is not used.")

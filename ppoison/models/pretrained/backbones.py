@@ -14,7 +14,7 @@ from torch import Tensor, nn
 from ppoison.data.images import Shape
 from ppoison.errors import UserError, last_line, require, some
 from ppoison.models.loading import hub
-from ppoison.runtime.devices import has_bfloat16
+from ppoison.runtime.devices import crashes_in_channels_last, has_bfloat16
 from ppoison.store.code import version
 from ppoison.store.hashing import digest
 
@@ -94,7 +94,7 @@ class Backbone(nn.Module):
         return self
 
     def use_channels_last(self, on: bool) -> None:
-        self.channels_last = on
+        self.channels_last = on = on and not crashes_in_channels_last(self.body)
         self.body.to(memory_format=torch.channels_last if on else torch.contiguous_format)
 
     def forward(self, x: Tensor) -> Tensor:

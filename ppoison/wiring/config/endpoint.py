@@ -1,6 +1,7 @@
 """`victim.url`: an API as the victim, what it states of itself, and the total that a command will send it."""
 
 import os
+import re
 from dataclasses import fields, replace
 from pathlib import Path
 
@@ -21,6 +22,8 @@ from ppoison.wiring.config.sources import folder
 
 KEYS = tuple(entry.name for entry in fields(Endpoint) if entry.name != "outputs")  # the victim's, for an API alone
 
+_STATED = ("classes", "channels", "size", "crop", "fit", "filter")
+_PLAIN = re.compile(r"[\w.,()\[\] -]+")
 _NEED_WEIGHTS = ("checkpoint", "module", "weights", "scores", "background", "bgr")
 
 
@@ -47,7 +50,11 @@ def stated(cfg: Config) -> Config:
     values = dict(remembered(["endpoint", repr(endpoint)], lambda: protocol_for(endpoint).stated()))
     if values.get("filter") == "bilinear":  # the default, which stays out of results
         values["filter"] = None
-    return {name: value for name, value in values.items() if value is not None}
+    # Only the classes' names may be free text, and those are escaped before they reach the config.
+    wanted = {name: values[name] for name in _STATED if values.get(name) is not None}
+    if odd := [name for name, value in wanted.items() if name != "classes" and not _PLAIN.fullmatch(str(value))]:
+        raise UserError(f"The API states a {odd[0]} that is no plain word or number. Is it a ppoison server?")
+    return wanted
 
 
 def with_remote_victim(cfg: Config, plan: Plan, endpoint: Endpoint) -> Plan:

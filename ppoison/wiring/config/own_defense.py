@@ -24,7 +24,7 @@ def check(plan: Plan) -> None:
     if getattr(plan.defense.target, "__module__", "").startswith("ppoison."):
         return
     spec = plan.victim.network if plan.surrogate_init == "victim" else plan.surrogate.network
-    surrogate = spec.blank() if plan.defense.takes("surrogate") else None
+    surrogate = spec.blank() if plan.defense.needs("surrogate") else None
 
     def build() -> Defense:
         with seeded("trial"):
@@ -40,7 +40,7 @@ def check(plan: Plan) -> None:
         if getattr(defense, fact) and not isinstance(defense, bases):
             names = " or ".join(f"ppoison.defenses.{base.__name__}" for base in bases)
             raise UserError(f"{type(defense).__name__} declares {fact}, which only a subclass of {names} can do.")
-    if defense.watches_accounts or plan.defense.takes("describer"):  # these answer only once they are calibrated
+    if defense.watches_accounts or plan.defense.needs("describer"):  # these answer only once they are calibrated
         return
     images = plan.data.test.images
     count = max(8, min(_QUERIES, _MOST_PIXELS // (images.shape[1] * images.shape[2])))

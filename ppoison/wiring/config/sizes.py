@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from ppoison.defenses import DADD, PRADA
-from ppoison.experiment.plan import Plan, Role
+from ppoison.experiment.plan import Plan, Role, without_networks
 from ppoison.models import NetworkSpec
 from ppoison.models.architectures import ARCHITECTURES
 from ppoison.part import Part
@@ -69,7 +69,7 @@ def _check_epochs(plan: Plan) -> None:
 def _check_streams(plan: Plan) -> None:
     """The evidence of all of one honest account's queries is held at once."""
     if plan.watches_accounts:
-        defense, (channels, *sides) = plan.defense.build(surrogate=nn.Identity()), plan.data.test.images.shape
+        defense, (channels, *sides) = without_networks(plan.defense), plan.data.test.images.shape
         width = 2 * defense.dimensions if isinstance(defense, DADD) else 8
         width = channels * min(prod(sides), 32**2) if isinstance(defense, PRADA) else width
         size = plan.honest.queries * (_FLOAT * width + 4 * _INDEX)

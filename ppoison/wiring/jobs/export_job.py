@@ -15,6 +15,7 @@ from ppoison.deploy import bundle, checking, graphs, marks
 from ppoison.deploy.description import Description
 from ppoison.errors import UserError, last_line, some
 from ppoison.models.loading.model_files import files_of
+from ppoison.models.pretrained.backbones import Backbone
 from ppoison.reporting import verdict_format
 from ppoison.reporting.verdict_words import name, objection
 from ppoison.runtime.console import say
@@ -231,6 +232,8 @@ def _written(
     if path.suffix == ".pt":
         bundle.save(path, job.plan, job.defender, job.defender.secret, mark, description)
         return _before_alarms(bundle.load(path, trust=True))
+    for backbone in [module for module in model.modules() if isinstance(module, Backbone)]:
+        backbone.loaded()  # it cannot read its file while it is traced
     images = job.plan.data.test.images
     example = to_float(images.subset(torch.arange(3) % len(images)).load())
     write, read = (
