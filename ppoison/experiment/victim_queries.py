@@ -60,7 +60,8 @@ class Tally:
         for split in scorer.sets.values():
             self._show(split.images)
         if until == "price":
-            self._show(scorer.pool_sample)
+            if not plan.watches_accounts:
+                self._show(scorer.pool_sample)
         elif plan.method != "zero_shot":
             self.add_thief(plan, proves=until is None)
 

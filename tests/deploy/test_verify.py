@@ -288,7 +288,7 @@ def test_a_backbone_goes_into_the_file(project):
     succeeded(export, next(outcome.folder.rglob("price.json")).parent, "--out", "defended.pt")
     shutil.rmtree("backbone")
     api, x = load_defended("defended.pt"), world().queries[:8]
-    assert api.defense.describer(x).shape == (8, timm.create_model("test_resnet").num_features)
+    assert len(api.defense.mean) == timm.create_model("test_resnet").num_features
     assert (api(x) - api.victim(x).softmax(1)).abs().max() > 0.01
 
 

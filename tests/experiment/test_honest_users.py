@@ -77,7 +77,7 @@ def test_every_thief_meets_every_kind_of_defense_on_colour_images_of_100_classes
     np.savez("many.npz", x=rng.integers(0, 256, (400, 16, 12, 3), np.uint8), y=np.arange(400) % 100)
     timm_folder(project.folder / "resnet")
     line = "-m dataset=npz dataset.path=many.npz dataset.train_limit=null queries.count=100 attack.budget=40"
-    line += " thief=glob(*,exclude=*printed) attacker.backbones=[resnet]"  # these classes are no digits
+    line += " thief=glob(*,exclude=[*printed,zero_shot]) attacker.backbones=[resnet]"  # these classes have no names
     line += " defense=mad_argmax,tripwire attacker.epoch_steps=2 surrogate.epoch_steps=2"
     line += " honest.accounts=2 honest.queries=50"
     outcome = project.run(f"{line} report=true")
@@ -85,7 +85,7 @@ def test_every_thief_meets_every_kind_of_defense_on_colour_images_of_100_classes
     assert len(outcome.results) == 2 * len(holds)
     assert {name: level for name, level in holds.items() if level != "foreign"} == {
         **dict.fromkeys(["datafree", "doodles", "soft_doodles", "grainy_doodles", "probe_shapes"], "nothing"),
-        **dict.fromkeys(["seeds", "careful_seeds", "probe_seeds", "alone_seeds"], "seeds"),
+        **dict.fromkeys(["seeds", "careful_seeds", "probe_seeds", "probe_splice", "alone_seeds"], "seeds"),
         **dict.fromkeys(["plenty", "probe_plenty", "alone_plenty"], "plenty"),
     }
     assert all(result["queries_used"] <= 40 for result in outcome.results)

@@ -92,7 +92,8 @@ def test_what_needs_weights_is_refused_before_any_image_is_sent(project, api, li
 def test_the_total_covers_what_each_defense_and_thief_asks(project, api, line, exact):
     total, is_bound = announced(project.run(f"{NPZ} {QUICK} {api.keys} {line}"))
     assert is_bound != exact
-    assert api.images.total() == total if exact else api.images.total() <= total
+    assert api.images.total() <= total
+    assert api.images.total() == total or not exact
     assert set(api.images.values()) == {1}
 
 

@@ -75,6 +75,8 @@ def job(hydra, shared):
         cfg["honest"] |= HONEST
         if cfg["defense"]["name"] == "prada":  # it could not set its threshold from so few images
             cfg["defense"]["delta"] = 0.5
+        if cfg["attacker"]["method"] == "zero_shot":
+            cfg["attack"]["descriptions"] = list("abcdefghij")
         if cfg["attacker"]["method"] != "scratch" and "attacker.backbones" not in words:
             cfg["attacker"]["backbones"] = [str(backbone(shared, cfg["attacker"]["method"]))]
         with installed() as gpu, placement.placed(cfg, shares_machine=False) as training:

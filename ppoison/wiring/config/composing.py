@@ -5,6 +5,7 @@ Hydra still applies each config's own overrides, to a copy of the merged files.
 
 import os
 import pickle
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -48,8 +49,12 @@ def _merged(loader: Any, defaults: list[Any], repo: Any) -> DictConfig:
     shared = next((entry for entry in _shared.values() if entry.defaults_list.defaults is defaults), None)
     if shared is None:
         return hydra_internals.merged(loader, defaults, repo)
-    shared.merged = shared.merged or pickle.dumps(hydra_internals.merged(loader, defaults, repo))
-    config: DictConfig = pickle.loads(shared.merged)
+    if shared.merged is not None:
+        kept: DictConfig = pickle.loads(shared.merged)
+        return kept
+    config: DictConfig = hydra_internals.merged(loader, defaults, repo)
+    with suppress(pickle.PicklingError):  # a launcher's worker may hold a plugin's class that Hydra has imported anew
+        shared.merged = pickle.dumps(config)
     return config
 
 
