@@ -86,7 +86,9 @@ def run(plan: Plan, fitter: Fitter, cells: Sequence[Cell]) -> list[dict[str, Any
 
 def _ask(plan: Plan, defender: Defender, cell: Cell, queries: Images) -> tuple[TransferSet, dict[str, Any]]:
     server = defender.server(plan.seed, "queries")
-    api = BlackBox(lambda *query: server.respond(*query)[1], cell.budget, 0, cell.accounts)
+    api = BlackBox(
+        lambda *query: server.respond(*query)[1], cell.budget, 0, cell.accounts, server.batch_size(queries.shape)
+    )
     images = queries.subset(torch.arange(cell.budget)) if cell.budget < len(queries) else queries
     thief = Thief(images, NotImplemented, Path(), plan.seed, watched=plan.watches_accounts)  # it trains nothing
     return Cautious(budget=cell.budget).ask_about(api, images, thief), {"queries_used": api.used, **server.alarms()}

@@ -12,6 +12,8 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from ppoison import proof
+from ppoison.api.blackbox import BlackBox
+from ppoison.attacks import StyleSearch, Thief
 from ppoison.attacks.buffers import changed
 from ppoison.data import Images, TransferSet
 from ppoison.data.augment import warp
@@ -58,6 +60,37 @@ class Removals:
             yield self._row("subtract an estimate", self._trained(images, without_mark(answers, self._guessed(mark))))
             granted: Any = self._seen(images).phi
             yield self._row("subtract, given the owner's φ", self._trained(images, without_mark(answers, granted)))
+        if isinstance(mark, Watermark) and mark.marks_unfamiliar:
+            yield from self._avoiding_unfamiliar(mark)
+
+    def _avoiding_unfamiliar(self, mark: Watermark) -> Iterator[dict[str, Any]]:
+        """Learn from labels, and try to avoid those that the key decided. Two of these thieves get the owner's help."""
+        images, answers = self.transfer.images, self.transfer.answers
+        unfamiliar: Any = self._seen(images).unfamiliar
+        kept = {
+            "keep the surer half of the labels": answers.amax(1).argsort(descending=True)[: len(answers) // 2 + 1],
+            "keep the true labels, told which": (~unfamiliar).nonzero()[:, 0],
+        }
+        for name, rows in kept.items():
+            if len(rows) > 1:
+                yield self._row(name, self._trained(images.subset(rows), marking.as_labels(answers[rows])))
+        if len(self.stages.plan.pool) and not self.stages.plan.victim_is_remote:
+            yield self._row("breed styles that pass, told which", self._trained(*self._bred(mark)))
+
+    @torch.no_grad()
+    def _bred(self, mark: Watermark) -> tuple[Images, Tensor]:
+        """Restyled queries and their labels. The search sees all unfamiliar images as one class, and so avoids them."""
+        plan, labels = self.stages.plan, list[Tensor]()
+        server, classes = self.defender.server(plan.seed, "queries"), len(plan.data.classes)
+
+        def hint(x: Tensor, account: object = 0) -> Tensor:
+            labels.append(label := server.respond(x)[1].argmax(1))
+            unfamiliar = mark.to(server.device).is_unfamiliar(mark.describer(x.to(server.device))).cpu()
+            return F.one_hot(label.masked_fill(unfamiliar, classes), classes + 1).float()
+
+        search = StyleSearch(budget=len(self.transfer.images))
+        found = search.run(BlackBox(hint, search.budget), Thief(plan.pool, NotImplemented, self.scratch, plan.seed))
+        return found.images, F.one_hot(torch.cat(labels), classes).float()
 
     @cached_property
     def transfer(self) -> TransferSet:

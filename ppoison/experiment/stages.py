@@ -152,7 +152,7 @@ class Stages:
         def save_round(state: dict[str, Any]) -> None:
             storage.save(journal, {"attack": state, "server": server.state()})
 
-        api = BlackBox(answer, attack.budget, server.count, attack.accounts)
+        api = BlackBox(answer, attack.budget, server.count, attack.accounts, server.batch_size(plan.pool.shape))
         thief = Thief(plan.pool, self._train_round, workdir, plan.seed, save_round, saved["attack"] if saved else None)
         thief = replace(thief, watched=plan.watches_accounts, device=server.device, classes=plan.data.classes)
         thief = replace(thief, labels=plan.data.train.labels if attack.needs_labels else None)

@@ -14,7 +14,7 @@ from tiny_backbones import timm_folder
 from torch import nn
 from torchvision.models import resnet18
 
-from ppoison import export, load_defended, proof, verify
+from ppoison import export, load_defended, proof, unmark, verify
 from ppoison.data import MNISTSample, TensorImages
 from ppoison.defenses import DefendedModel, Secret, Watermark, unfamiliar
 from ppoison.defenses.features import OwnFeatures, WithEarlyLayers
@@ -121,6 +121,9 @@ def test_a_job_says_the_cost_and_no_export_costs_more(project):
     result = json.loads(Path("job/result.json").read_text())
     assert result["honest_unfamiliar_second"] > 0.6 > 0.2 > result["honest_unfamiliar_test"]
     assert "defense.unfamiliar=0" in outcome.err
+
+    assert call(unmark.main, ["job"]).code == 0
+    assert "breed styles that pass" in Path("job/removals.json").read_text()
 
     split = MNISTSample(test_limit=101).dataset.test
     x = split.images.load() / 255
