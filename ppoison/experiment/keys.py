@@ -9,7 +9,7 @@ part of the keys.
 
 from ppoison.store.code import listed_edits
 
-_PIXELS = ("data.images:adapt", "data.sources.decode:*")
+_PIXELS = ("data.images:*", "data.sources.decode:*")
 _LOADING = ("models.network:NetworkSpec.trained", "models.loading.model_files:ProgramSpec", *_PIXELS)
 _INFERENCE = ("models.network:Network", "models.network:predict", *_LOADING)
 _SERVING = ("api.server:Server", "experiment.defender:Defender", *_INFERENCE)

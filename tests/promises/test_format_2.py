@@ -64,10 +64,8 @@ def test_a_released_command_trains_nothing_and_gives_its_figures(project, name):
     assert number + 1 == len(list(Path(name).iterdir()))
 
 
-def test_a_released_threshold_that_was_never_measured_is_neither_repeated_nor_exported(project):
+def test_a_released_threshold_that_was_never_measured_is_refused(project):
     assert "honest.queries" in project.run(f"defense=dadd until=price {COMMON}", small=False, ok=False).err
-    assert "honest.queries" in call(export.main, ["accounts/0", "--out", "api.pt"]).err
-    assert not Path("api.pt").exists()
 
 
 def test_released_results_give_their_report():

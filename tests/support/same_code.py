@@ -21,6 +21,7 @@ CHANGED = {
     "Padding": "0.2.0 gave it the keys of 0.1.0, which kept fewer of a noisy victim's answers",
     "Cautious": "the same",
 }
+RENAMED = {"_blended": "blended"}  # since the release
 
 
 def unpack_release(folder):
@@ -61,7 +62,7 @@ def same_versions(old, new, changed=CHANGED):
     released, same = {}, {}
     for job in old.values():
         for name, _, version in job["code"]:
-            released.setdefault(name, set()).add(version)
+            released.setdefault(RENAMED.get(name, name), set()).add(version)
     for job in new.keys() - excused:
         for name, digest, _ in new[job]["code"]:
             versions = released.get(name, {""})
