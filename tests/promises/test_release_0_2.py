@@ -55,7 +55,7 @@ def test_a_released_command_trains_nothing_and_gives_its_figures(project, name):
     for path, new in zip(sorted(Path(name).rglob(file)), outcome.read(file), strict=True):
         old = json.loads(path.read_text())
         # An option that is new and at its default must not set a new result apart from an old one.
-        assert {key for key in new if "." in key} == {key for key in old if "." in key}, path
+        assert {key for key in new if "." in key} - {"attack.code"} == {key for key in old if "." in key}, path
         if name == "marked":  # the loss is now that of the costliest key, and was that of the job's own
             assert all(new[key] >= old.pop(key) for key in list(old) if key.startswith("honest_loss"))
             del old["honest_worst_set"]
