@@ -24,6 +24,7 @@ from ppoison.benchmarks.timing import Bench
 from ppoison.data import Environment, Folder, Images, TorchDatasets, TrainingData, TransferSet
 from ppoison.data.images import CPU
 from ppoison.reporting.tables import Table
+from ppoison.runtime.console import quieten_libraries
 
 _SIDE, _BATCH = 224, 64
 _MEAN, _STD = [0.485, 0.456, 0.406], [0.229, 0.224, 0.225]
@@ -43,6 +44,7 @@ def lazy(bench: Bench) -> Table:
 
 def epochs(bench: Bench) -> Table:
     """A thief's epochs as in `cub200`, on a transfer set from a pool of JPEG files that is too large to keep whole."""
+    quieten_libraries()
     count, transfer_size = bench.batch(7400), bench.batch(1280)
     with tempfile.TemporaryDirectory() as folder:
         (photos := Path(folder, "photos")).mkdir()

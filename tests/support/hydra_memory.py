@@ -8,7 +8,6 @@ import pickle
 from harness import ROOT
 from hydra._internal import defaults_list
 from hydra._internal.config_repository import ConfigRepository
-from hydra.core.config_store import ConfigStore
 
 _BUILT_IN = {f"file://{ROOT / 'conf'}", "pkg://hydra.conf", "structured://"}
 _kept = {}
@@ -37,4 +36,3 @@ def install(patch):
 
     patch.setattr(ConfigRepository, "load_config", loaded)
     patch.setattr(defaults_list, "_create_interpolation_map", choices)
-    patch.setattr(ConfigStore, "__deepcopy__", lambda store, memo: store, raising=False)

@@ -80,3 +80,12 @@ def test_a_users_edited_config_is_read_by_the_next_launch(tmp_path, monkeypatch)
         monkeypatch.setenv(LAUNCH, f"launch {number}")
         with initialize_config_dir(str(tmp_path), version_base="1.3"):
             assert compose("mine").value == number
+
+
+def test_a_sweep_composes_each_job_once_before_it_starts_and_once_to_run_it(project, monkeypatch):
+    from hydra._internal.config_loader_impl import ConfigLoaderImpl
+
+    load, calls = ConfigLoaderImpl.load_sweep_config, []
+    monkeypatch.setattr(ConfigLoaderImpl, "load_sweep_config", lambda *args, **kw: calls.append(1) or load(*args, **kw))
+    project.run("-m seed=0,1,2 until=victim victim.epochs=1")
+    assert len(calls) == 6

@@ -10,12 +10,14 @@ from hydra._internal.core_plugins.basic_sweeper import BasicSweeper
 from hydra._internal.core_plugins.file_config_source import FileConfigSource
 from hydra._internal.defaults_list import create_defaults_list
 from hydra._internal.sources_registry import SourcesRegistry
+from hydra.core.config_store import ConfigStore
 from hydra.core.global_hydra import GlobalHydra
 from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.types import Override
 from hydra.core.plugins import Plugins
 from hydra.core.utils import env_override
 from hydra.plugins.launcher import Launcher
+from hydra.plugins.sweeper import Sweeper
 from hydra.types import HydraContext
 from omegaconf import DictConfig, OmegaConf
 
@@ -28,13 +30,17 @@ def compose_with(choose: Callable[..., Any], merge: Callable[..., DictConfig]) -
     """Put other functions in the place of `defaults_list` and `merged`."""
     hydra: Any = config_loader_impl
     hydra.create_defaults_list, hydra.ConfigLoaderImpl._compose_config_from_defaults_list = choose, merge
+    # Each composition copies its sources, and with them this singleton, whose nodes are copied anyway as they load.
+    store: Any = ConfigStore
+    store.__deepcopy__ = lambda self, memo: self
 
 
 @contextmanager
 def without_the_sweepers_check() -> Iterator[None]:
     """The basic sweeper composes every job before the first one starts, as the preflight has just done."""
-    sweeper: Any = BasicSweeper
-    check, sweeper.validate_batch_is_legal = sweeper.validate_batch_is_legal, lambda self, batch: None
+    sweeper: Any = Sweeper  # Hydra may import its plugins anew, so the subclass is known by its name
+    check = sweeper.validate_batch_is_legal
+    sweeper.validate_batch_is_legal = lambda self, batch: type(self).__name__ == "BasicSweeper" or check(self, batch)
     try:
         yield
     finally:

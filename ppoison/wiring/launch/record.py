@@ -9,6 +9,7 @@ import time
 import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from functools import cache
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -79,8 +80,7 @@ def _kept(cfg: Config, record: dict[str, Any], named: Path, multirun: bool) -> I
     write_json(folder / "job.json", record)
     with atomic(folder / "config.yaml") as file:
         file.write(OmegaConf.to_yaml(cfg).encode())
-    versions = {"ppoison": __version__, "python": platform.python_version()}
-    write_json(folder / "versions.json", versions | {package: metadata.version(package) for package in _PACKAGES})
+    write_json(folder / "versions.json", _versions())
     ended = threading.Event()
     if slurm.ranks() > 1 or placement.wants_ranks(cfg["trainer"]):
         threading.Thread(target=_watch_the_others, args=(named, record, ended), daemon=True).start()
@@ -100,6 +100,12 @@ def _kept(cfg: Config, record: dict[str, Any], named: Path, multirun: bool) -> I
         write_json(folder / "job.json", record | {"status": "finished", "seconds": time.perf_counter() - started})
     finally:
         ended.set()
+
+
+@cache
+def _versions() -> dict[str, str]:
+    versions = {"ppoison": __version__, "python": platform.python_version()}
+    return versions | {package: metadata.version(package) for package in _PACKAGES}
 
 
 def _failure(error: BaseException) -> dict[str, Any]:
