@@ -14,7 +14,7 @@ from ppoison.benchmarks.timing import Bench
 from ppoison.data import Shape, TensorImages
 from ppoison.data.images import to_uint8
 from ppoison.defenses import MAD, DefendedModel, Defense, ModelGuardW
-from ppoison.defenses.features import OwnFeatures, Pixels
+from ppoison.defenses.features import OwnFeatures, Pixels, WithEarlyLayers
 from ppoison.models import Attacker, Recipe
 from ppoison.models.trainer import Training
 from ppoison.recovery.simulation import plausible_posteriors
@@ -194,12 +194,32 @@ def marks(bench: Bench) -> Table:
         for name, describer in describers.items():
             options[name] = mark = defenses.Watermark(describer=describer)
             mark.learn(torch.randn(2 * mark.dimensions, describer(x).shape[1]), _posteriors(bench, 64, classes))
+        options["unfamiliar"] = _on_unfamiliar_images(victim, x, _posteriors(bench, 64, classes))
         rivals = {name: partial(DefendedModel(victim, value.to(bench.device)), x) for name, value in options.items()}
         seconds, ratios = bench.compare(rivals, least=9)
-        shown = [f"{ratios[name]:.2f}" if name in ratios else "" for name in ("victim", "pixels", "backbone", "dawn")]
+        names = ("unfamiliar", "victim", "pixels", "backbone", "dawn")
+        shown = [f"{ratios[name]:.2f}" if name in ratios else "" for name in names]
         rows.append([arch, str(len(x)), f"{1000 * seconds:.1f}", *shown])
-    columns = ["victim", "batch", "undefended ms", "own features", "pixels", "a ResNet-18's", "dawn"]
+    columns = [
+        "victim",
+        "batch",
+        "undefended ms",
+        "unfamiliar images",
+        "own features",
+        "pixels",
+        "a ResNet-18's",
+        "dawn",
+    ]
     return Table("A marked prediction as a multiple of an undefended one", columns, rows)
+
+
+def _on_unfamiliar_images(victim: nn.Module, x: Tensor, posteriors: Tensor) -> Defense:
+    """A watermark that reads the victim's early layers too, fitted on made-up features."""
+    mark = defenses.Watermark(describer=WithEarlyLayers(inner := OwnFeatures(victim)), unfamiliar=0.01)
+    features = torch.randn(2 * mark.dimensions, mark.describer(x).shape[1])
+    mark.learn(features[:, : inner(x).shape[1]], posteriors)
+    mark.learn_unfamiliar([features], 9 * features, posteriors.cpu())
+    return mark
 
 
 def _posteriors(bench: Bench, count: int, classes: int) -> Tensor:

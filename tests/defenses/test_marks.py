@@ -72,4 +72,4 @@ def test_dawn_gives_a_share_of_the_images_an_evenly_drawn_wrong_class():
 @pytest.mark.slow
 def test_the_benchmark_times_each_kind_of_mark():
     row = call(bench.main, ["--quick", "marks"]).out.split("resnet18")[-1].split()
-    assert [float(each) > 0 for each in row] == [True] * 6
+    assert [float(each) > 0 for each in row] == [True] * 7
