@@ -107,6 +107,8 @@ def meaning(found: dict[str, Any]) -> list[str]:
         f"The suspect gave {found['shows']} for {found['images']:,} images, and agrees with the victim on "
         f"{found['agreement']:.1%} of them{reordered}."
     ]
+    if found.get("test_version") == testing.UNFAMILIAR_VERSION:
+        lines[0] += " A copy may agree little, since the watermark gives unfamiliar images other labels."
     chance = f"A model that was made without your key would score this much with a chance of {p_value:.2g}."
     if p_value > _SUGGESTIVE:
         wanted = "the very queries that you answered"

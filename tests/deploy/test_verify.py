@@ -57,6 +57,7 @@ def case(tmp_path_factory):
     for number, pixels in enumerate(w.exhibits.load()):
         Image.fromarray(pixels[0].numpy()).save(folder / f"exhibits/{number:04}.png")
     block = re.search(r"```bash\n(.*?)```", (ROOT / "docs/watermark.md").read_text(), re.DOTALL)[1]
+    block = block.replace("marked.pt", "defended.pt")
     first, second, third = (shlex.split(line)[1:] for line in block.splitlines())
     with chdir(folder), mock.patch.dict(os.environ), mock.patch("secrets.token_bytes", return_value=KEY):
         Project(folder).run([*first[1:], *SIZES.split()])

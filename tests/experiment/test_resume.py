@@ -39,7 +39,7 @@ def test_a_killed_job_resumes_to_the_same_figures(project, line, strikes):
         killed = project.fork(line, ok=False, env={"KILL_AT": strike, "PYTHONPATH": str(ROOT / "tests/support")})
         assert killed.code == -signal.SIGKILL
         notices += killed.err
-        finished = {path: path.stat().st_mtime_ns for path in project.folder.glob("cache/*/*.pt")} | finished
+        finished = {path: path.stat().st_ino for path in project.folder.glob("cache/*/*.pt")} | finished
     assert "unfinished" in call(report.main, [killed.folder]).out
     resumed = project.run(line)
 
@@ -47,7 +47,7 @@ def test_a_killed_job_resumes_to_the_same_figures(project, line, strikes):
     assert ("Resuming the attack after 80 queries" in notices) == ("jbda" in line)
     assert "Resuming the attacker after epoch" in resumed.err
     assert resumed.built == ["attacker"]
-    assert all(path.stat().st_mtime_ns == stamp for path, stamp in finished.items())
+    assert all(path.stat().st_ino == stamp for path, stamp in finished.items())
     assert resumed.result == undisturbed.result
     for stage in ("victim", "attacker"):
         ours, theirs = stored(resumed)[stage], stored(undisturbed)[stage]

@@ -63,6 +63,8 @@ def outcome(result: Config, cached: Sequence[str]) -> str:
     words.append(f"L1 {result['l1_test']:.3f}")
     if result["honest_loss"] is not None:
         words.append(f"honest loss {100 * result['honest_loss']:.1f} points")
+    if result.get("mark_decides") == "unfamiliar":
+        words.append(f"unfamiliar honest images {result.get('honest_unfamiliar', 0):.1%}")
     if result.get("alarm_query"):
         words.append(f"alarm at query {result['alarm_query']}")
     if "proof_score" in result:

@@ -32,9 +32,10 @@ def affordable_secret(job: Finished, shared: Secret | None) -> tuple[Secret, str
     if not within or worst > stated + 1e-6:  # a shared key, or a job of release 0.2, which tried its own key alone
         say(f"Warning: this key costs more than the job's {100 * stated:.1f} points. Export again for another key.")
     sentence = f"With this key, honest users lose at most {100 * max(0.0, worst):.1f} points on any of their sets."
-    if share := max(costs.unfamiliar.values()):
+    if costs.mark.marks_unfamiliar:
+        share = max(costs.unfamiliar.values())
         sentence += (
-            f" Up to {share:.1%} of their images are unfamiliar, and most of those get a confident wrong answer. If "
+            f" An unfamiliar image gets a confident wrong answer, and up to {share:.1%} of theirs were such. If "
             "you cannot accept that, export a job with defense.unfamiliar=0."
         )
     return secret, sentence
@@ -44,6 +45,7 @@ def write_images(job: Finished, mark: Watermark, path: Path) -> None:
     """The images on which a job would test its copy, as an .npz file for `--images`."""
     pixels = marking.exhibits(job.plan, job.plan.data.test.images, mark).load()
     try:
+        path.touch(0o600)  # a thief who knew these images could treat them apart
         np.savez_compressed(path, x_train=pixels.permute(0, 2, 3, 1).squeeze(3).numpy())
     except OSError as error:
         raise UserError(f"Cannot write {path}: {error.strerror}. Choose another --new-images.") from error
