@@ -22,18 +22,19 @@ class MarkCosts:
     @torch.no_grad()
     @full_float32()
     def __init__(self, fitter: Fitter, defender: Defender, sets: Mapping[str, Split]) -> None:
-        self.mark: Any = defender.new_defense(cached=True).to(fitter.training.device)
+        mark: Any = defender.new_defense(cached=True)
+        mark.to(fitter.training.device)
         self.sizes = {name: len(split.labels) for name, split in sets.items()}
         self.unfamiliar: dict[str, float] = {}
         self._exposed: dict[str, tuple[Tensor, Tensor, Tensor]] = {}
         for name, split in sets.items():
             batches = split.images.batches(fitter.training.device)
-            features = collect((self.mark.describer(to_float(x)).float().cpu() for x in batches), self.sizes[name])
-            y, unfamiliar = fitter.posteriors(defender.victim, split.images), self.mark.is_unfamiliar(features)
-            rows = unfamiliar | self.mark.is_near_tie(y)
+            features = collect((mark.describer(to_float(x)).float().cpu() for x in batches), self.sizes[name])
+            y, unfamiliar = fitter.posteriors(defender.victim, split.images), mark.is_unfamiliar(features)
+            rows = unfamiliar | mark.is_near_tie(y)
             self.unfamiliar[name] = float(unfamiliar.double().mean())
             self._exposed[name] = features[rows], y[rows], split.labels[rows]
-        self.mark = defender.new_defense(cached=True)  # on the CPU
+        self.mark: Any = defender.new_defense(cached=True)  # on the CPU
 
     def under(self, secret: Secret) -> dict[str, float]:
         """The accuracy that each set loses under this key."""

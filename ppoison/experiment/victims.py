@@ -52,7 +52,14 @@ def _trained(plan: Plan, fitter: Fitter) -> Fitted:
     data, learner = (plan.data.train.training_images, plan.data.train.labels), plan.victim_training
     val = plan.data.val and (plan.data.val.images, plan.data.val.labels)
     return fitter.fit(
-        "victim", plan.victim, learner, plan.victim_seed, _key(plan), lambda: data, val=val, outliers=plan.outliers
+        "victim",
+        plan.victim,
+        learner,
+        plan.victim_seed,
+        _key(plan),
+        lambda: data,
+        val=val,  # type: ignore[arg-type]  # a Split is never false
+        outliers=plan.outliers,
     )
 
 

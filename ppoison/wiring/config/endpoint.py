@@ -38,7 +38,8 @@ def of(cfg: Config) -> Endpoint | None:
     if clashing := [f"victim.{key}" for key in _NEED_WEIGHTS if node.get(key)]:
         raise UserError(f"victim.url cannot go with {some(clashing)}. Drop one; victim.api describes an API.")
     revision = None if node.get("revision") is None else str(node["revision"])
-    return Endpoint(**given | {"api": Format.read(given.get("api")), "revision": revision, "outputs": node["outputs"]})
+    given |= {"api": Format.read(given.get("api")), "revision": revision, "outputs": node["outputs"]}
+    return Endpoint(**given)
 
 
 def stated(cfg: Config) -> Config:
