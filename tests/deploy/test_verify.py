@@ -94,7 +94,7 @@ def test_each_export_has_its_own_key_and_none_is_written_over(case):
     assert other["p_value"] > 1e-6
     assert other["digest"] != case.proof["digest"]
     assert not other["images_fixed"]
-    assert "holds the key" in refused(export, case.folder / "marked", "--out", "other.pt")
+    assert "holds a watermark's key" in refused(export, case.folder / "marked", "--out", "other.pt")
     torch.save({"format_version": 99}, "later.pt")
     assert "upgrade ppoison" in refused(export, case.folder / "marked", "--out", "later.pt")
     wrong = ["other.pt", case.folder / "suspect.onnx", "--images", case.folder / "exhibits", "--digest"]
