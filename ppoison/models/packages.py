@@ -5,8 +5,6 @@ trained by its own package's Trainer, and everything around it is adapted to tha
 """
 
 import importlib
-import logging
-import warnings
 from functools import cache
 from types import FunctionType, ModuleType
 from typing import Any, TypeVar
@@ -46,11 +44,7 @@ def package_of(module: object) -> ModuleType:
     """The package whose Trainer takes this LightningModule."""
     if isinstance(module, pytorch_lightning.LightningModule):
         return pytorch_lightning
-    package = importlib.import_module(_UNIFIED[0])
-    for name in _UNIFIED:  # as `quieten_libraries` does for the other package
-        logging.getLogger(name).setLevel(logging.ERROR)
-    warnings.filterwarnings("ignore", module=r"lightning\.(pytorch|fabric)(\..*)?$")
-    return package
+    return importlib.import_module(_UNIFIED[0])
 
 
 def check_version(kind: type) -> None:

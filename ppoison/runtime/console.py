@@ -58,8 +58,11 @@ def counted(batches: Iterable[T], name: str, images: int) -> Iterator[T]:
 
 def quieten_libraries() -> None:
     """Drop Lightning's banners and its advice about choices that ppoison makes on purpose."""
-    for name in ("pytorch_lightning", "lightning_fabric", "opacus", "torch.utils.flop_counter"):
+    packages = ("pytorch_lightning", "lightning_fabric", "lightning.pytorch", "lightning.fabric")
+    # A Lightning package that is imported later resets its own level, and then prints the banners of them all.
+    banners = (f"{package}.utilities.rank_zero" for package in packages)
+    for name in (*packages, *banners, "opacus", "torch.utils.flop_counter"):
         logging.getLogger(name).setLevel(logging.ERROR)
-    warnings.filterwarnings("ignore", module=r"(pytorch_lightning|lightning_fabric|opacus)(\..*)?$")
+    warnings.filterwarnings("ignore", module=rf"({'|'.join(packages)}|opacus)(\..*)?$")
     warnings.filterwarnings("ignore", message="Full backward hook is firing")  # Opacus's, on the first layer
     warnings.filterwarnings("ignore", message="`torch.jit.script` is deprecated")  # torch's own use, in jvp

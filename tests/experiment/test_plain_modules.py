@@ -6,6 +6,7 @@ import signal
 from dataclasses import replace
 from pathlib import Path
 
+import forkserver
 import plain_lightning
 import pytest
 import pytorch_lightning as pl
@@ -87,6 +88,12 @@ def test_a_plain_module_ends_as_a_hand_written_loop_does(name):
         F.cross_entropy(model((x - 0.25) / 0.5 * 0.5), labels, label_smoothing=0.2).backward()
         optimizer.step()
     torch.testing.assert_close(fitted.network.body.state_dict(), model.state_dict())
+
+
+def test_importing_the_other_package_brings_back_no_banner():
+    code = "from ppoison.runtime.console import quieten_libraries; quieten_libraries(); import lightning; "
+    done = forkserver.python("-c", code + "import pytorch_lightning; pytorch_lightning.Trainer(barebones=True)")
+    assert (done.returncode, done.stdout + done.stderr) == (0, "")
 
 
 @pytest.mark.parametrize(("name", "package"), [("Lit", "lightning.pytorch"), ("Unified", "pytorch_lightning")])

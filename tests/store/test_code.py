@@ -57,7 +57,7 @@ PLANTED = {
     "victim": ("experiment.victims", "plan.data.train.labels), plan", "plan.data.train.labels.flip(0)), plan"),
     "surrogate": ("models.detector", "def foreign_turns(", "def foreign_turns(more, "),
     "calibration": ("experiment.calibration", "_LEARNT = 10_000", "_LEARNT = 10"),
-    "watermark": ("experiment.marking", "mark.learn(torch.cat(rows)", "mark.learn(-torch.cat(rows)"),
+    "watermark": ("experiment.marking", "mark.learn(rows,", "mark.learn(-rows,"),
     "transfer": ("experiment.stages", "server.respond(x, account)[1]", "server.respond(x, account)[0]"),
     "rounds": ("experiment.stages", "epochs=self.plan.round_epochs)", "epochs=1)"),
     "recovery": ("experiment.stages", "recover(evidence)", "recover(evidence).flip(1)"),
@@ -72,6 +72,7 @@ PLANTED = {
     "steadiness": ("experiment.victims", ".abs().max())", ".abs().min())"),
     "conventions": ("experiment.victim_check", "def scalings(", "def scalings(more, "),
     "utility": ("experiment.scorer", "honest_users.figures(served)", "honest_users.figures({})"),
+    "mark_costs": ("experiment.mark_costs", "KEYS = 500", "KEYS = 5"),
     "proof": ("experiment.marking", "outcome(mark, seen, answers),", "outcome(mark, seen, -answers),"),
 }
 

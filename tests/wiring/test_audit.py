@@ -79,7 +79,8 @@ def test_probes_share_a_job_and_get_what_their_own_jobs_would(project):
         "audit.defenses=[topk,dadd,prada] defense.k=1 audit.thieves=[probe_labels] audit.budgets=[] audit.accounts=[]"
     )
     line += " audit.zero_shot=clip audit.zero_shot_images=30 dataset.descriptions=[a,b,c,d,e,f,g,h,i,j]"
-    outcome = project.run(f"{shared} {line} audit.target=0.01 audit.fail_below=50", command="audit", ok=False)
+    line += " audit.max_accuracy_loss=100 audit.target=0.001 audit.fail_below=50"
+    outcome = project.run(f"{shared} {line}", command="audit", ok=False)
     (verdict,), (free,) = outcome.read("verdict.json"), outcome.results
     assert (outcome.code, verdict["summary"]["worth_stealing"], verdict["summary"]["defense"]) == (3, False, "none")
     assert (free["queries_used"], free["test_size"], free["attacker_acc"]) == (0, 30, verdict["summary"]["free_acc"])
