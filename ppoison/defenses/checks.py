@@ -45,16 +45,17 @@ def check_answers(defense: nn.Module, y: Tensor, answers: object) -> None:
         if not holds.all():
             row = int(holds.logical_not().nonzero()[0, 0])
             classes = sorted({int(y[row].argmax()), int(answers[row].argmax()), int(answers[row].argmin())})
-            moves = ", ".join(f"class {k} from {y[row, k]:.3g} to {answers[row, k]:.3g}" for k in classes)
-            raise UserError(f"{name} {fault}: one answer takes {moves}, and sums to {answers[row].sum():.3g}. {remedy}")
+            moves = (f"class {k} has {answers[row, k]:.3g} where the victim gave {y[row, k]:.3g}" for k in classes)
+            example = f"One answer sums to {answers[row].sum():.3g}, and in it {', and '.join(moves)}."
+            raise UserError(f"{name} {fault}. {example} {remedy}")
 
     in_range = (answers >= -(_ROUNDING**2)) & (answers <= 1 + _ROUNDING)  # which NaN is not
-    require(in_range.all(1), "gives answers that are no probabilities", "Return numbers from 0 to 1 that sum to 1.")
+    require(in_range.all(1), "does not return probabilities", "Return numbers from 0 to 1 that sum to 1.")
     if getattr(defense, "sums_to_one", True):
         remedy = (
             "Scale each row to sum to 1. If it withholds part of the posterior on purpose, set sums_to_one = False."
         )
-        require((answers.sum(1) - 1).abs() <= _ROUNDING, "gives answers that are no probabilities", remedy)
+        require((answers.sum(1) - 1).abs() <= _ROUNDING, "does not return probabilities", remedy)
     top, withdraw = y.argmax(1, keepdim=True), "Mend it, or take that declaration out."
     if getattr(defense, "keeps_top", False):
         require(answers.argmax(1) == top[:, 0], "declares keeps_top, but changes the top class", withdraw)

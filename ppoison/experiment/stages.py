@@ -21,7 +21,7 @@ from ppoison.experiment.plan import Plan, without_networks
 from ppoison.experiment.surrogates import INITS
 from ppoison.models import Attacker, SelfTrainer, Victim, predict
 from ppoison.part import Part
-from ppoison.recovery import Evidence
+from ppoison.recovery.base import Evidence, checked_targets
 from ppoison.runtime.console import progress, say
 from ppoison.runtime.memory import naming_the_remedy
 from ppoison.store import storage
@@ -102,7 +102,7 @@ class Stages:
             if defense.keeps_secret:  # the thief knows the method, and can only guess the secret
                 defense.use_secret(Secret.derived("thief", plan.seed))
             evidence = Evidence(transfer.images, transfer.answers, defense, derive_seed(plan.seed, "thief"), device)
-            return {"targets": recovery.recover(evidence).float().cpu()}
+            return {"targets": checked_targets(recovery, evidence)}
 
         if not recovery.cached:
             return build()["targets"]

@@ -8,6 +8,9 @@ from torch import Tensor
 
 from ppoison.data.images import CPU, Images
 from ppoison.defenses.base import Defense, one_hot
+from ppoison.errors import UserError
+
+_ROUNDING = 1e-3
 
 
 @dataclass(frozen=True)
@@ -42,8 +45,23 @@ class Recovery:
     keeps: ClassVar[str | None] = None
 
     def recover(self, evidence: Evidence) -> Tensor:
-        """The targets (N×K) to train on."""
+        """The probabilities (N×K) to train on."""
         raise NotImplementedError
+
+
+def checked_targets(recovery: Recovery, evidence: Evidence) -> Tensor:
+    """Run a recovery, and raise unless a copy could learn from what it returns."""
+    targets, shape = recovery.recover(evidence), tuple(evidence.answers.shape)
+    if not isinstance(targets, Tensor) or targets.shape != shape:
+        fault = f"the shape {tuple(targets.shape)}" if isinstance(targets, Tensor) else type(targets).__name__
+    elif (wrong := targets[~((targets >= -_ROUNDING) & (targets <= 1 + _ROUNDING))]).numel():  # NaN too
+        fault = f"the value {float(wrong[0]):.3g}"
+    else:
+        return targets.float().cpu()
+    raise UserError(
+        f"{type(recovery).__name__}.recover must return probabilities in a tensor of the shape {shape}, but it "
+        f"returned {fault}. Mind that it also runs where defense.eps is 0, and that an answer may hold zeros."
+    )
 
 
 @dataclass(kw_only=True)

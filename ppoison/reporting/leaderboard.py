@@ -60,7 +60,7 @@ def _ranked(panel: Panel, excess: Callable[[ReportedSetting], float]) -> list[En
         # A setting must not win because its strongest thief was left out.
         complete = [each for each in allowed if not untested(panel, each)]
         best = min(complete or allowed, key=_worst_case, default=None)
-        absence = "needs defense=none" if isnan(excess(settings[0])) else "none within the limit"
+        absence = "needs defense=none" if isnan(excess(settings[0])) else "over the limit"
         entries.append(Entry(name, best, untested(panel, best) if best else (), absence=absence))
     return sorted(entries, key=lambda entry: _worst_case(entry.setting))
 

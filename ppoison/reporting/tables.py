@@ -111,7 +111,7 @@ def board_table(board: Board) -> Table:
             ]
         )
     columns = ["defense", "best eps", "defender %", "L1", "naive %", "worst case %", "by", "honest loss", "seeds"]
-    return Table(f"{board.title}: {board.limit}", columns, rows, board.panel.unaudited)
+    return Table(f"{board.title}: the best strengths with {board.limit}", columns, rows, board.panel.unaudited)
 
 
 def board_records(board: Board) -> Iterator[dict[str, Any]]:

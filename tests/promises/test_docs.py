@@ -54,8 +54,8 @@ def test_the_guide_to_extending_works(project, monkeypatch):
     assert [result["dataset"] for result in results[:2]] == ["flowers"] * 2
     assert results[1]["attacker.arch"] == "my_models.Net"
     assert results[3]["l1_targets"] < results[2]["l1_targets"]
-    assert results[4]["l1_targets"] < 1e-4 and results[4]["l1_queries"] > 0.01
-    assert results[5]["attack"] == results[6]["thief"] == "negatives"
+    assert results[7]["l1_targets"] < 1e-4 and results[7]["l1_queries"] > 0.01
+    assert results[8]["attack"] == results[9]["thief"] == "negatives"
 
 
 @pytest.mark.parametrize("page", ["docs/production.md", "docs/contributing.md"])

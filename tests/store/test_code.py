@@ -60,7 +60,7 @@ PLANTED = {
     "watermark": ("experiment.marking", "mark.learn(rows,", "mark.learn(-rows,"),
     "transfer": ("experiment.stages", "server.respond(x, account)[1]", "server.respond(x, account)[0]"),
     "rounds": ("experiment.stages", "epochs=self.plan.round_epochs)", "epochs=1)"),
-    "recovery": ("experiment.stages", "recover(evidence)", "recover(evidence).flip(1)"),
+    "recovery": ("experiment.stages", "(recovery, evidence)", "(recovery, evidence).flip(1)"),
     "attacker": ("experiment.stages", "data = (images, targets)", "data = (images, targets.flip(1))"),
     "probe": ("experiment.probing", "self.answers.to(device)", "self.answers.flip(1).to(device)"),
     "outputs": ("models.pretrained.frozen", "self.victim(x).float()", "-self.victim(x).float()"),

@@ -6,6 +6,7 @@ import torch
 
 from ppoison.defenses import DADD, MAD, Defense
 from ppoison.errors import UserError
+from ppoison.recovery.base import Evidence, Recovery, checked_targets
 from ppoison.recovery.simulation import plausible_posteriors
 from ppoison.wiring.config.own_defense import try_out
 
@@ -65,6 +66,13 @@ def test_true_promises_pass():
 def test_a_job_checks_a_users_defense_before_any_training(project):
     line = "defense=argmax defense._target_=test_own_parts.Shifting defense.eps=0.5"
     assert "keeps_top" in project.refused(line)
+
+
+@pytest.mark.parametrize("recover", [torch.log, lambda y: y * torch.nan, lambda y: y.argmax(1), torch.Tensor.numpy])
+def test_a_recovery_that_gives_no_probabilities_is_named(recover):
+    recovery = type("Mine", (Recovery,), {"recover": lambda self, evidence: recover(evidence.answers)})()
+    with pytest.raises(UserError, match=r"Mine\.recover"):
+        checked_targets(recovery, Evidence(None, Y, None))
 
 
 @pytest.mark.parametrize("group", ["dataset", "queries", "defense", "attack", "recovery", "logger"])

@@ -136,6 +136,7 @@ def test_a_surrogate_stops_near_its_accuracy(project):
         ("+defense.colour=red", "unexpected keyword argument 'colour'. Its options are: eps, norm"),
         ("+victim.epoch=3", "unexpected keyword argument 'epoch'"),
         ("defense=mda", "mad_argmax"),
+        ("-m recovery=none,mine", "--config-dir"),
         ("dataset=mnist", "train-images-idx3-ubyte.gz is missing"),
         ("dataset=npz", "dataset.path has no value"),
         ("queries=npz queries.path=gone.npz", "queries.path gone.npz does not exist"),

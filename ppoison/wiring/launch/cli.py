@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Any, ClassVar, cast
 
 import hydra
-from hydra.errors import HydraException, OverrideParseException
+from hydra.errors import HydraException, MissingConfigException, OverrideParseException
 from hydra.experimental.callback import Callback
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
@@ -188,6 +188,8 @@ def _hydra_errors() -> Iterator[None]:
                 require(f"hydra_plugins.{module}", extra, f"Hydra's {word} plugin")
         if isinstance(error.__cause__, OmegaConfBaseException):
             message += "\nCheck the spelling: --cfg job lists the keys."
+        if isinstance(error, MissingConfigException):
+            message += "\nIf the file is your own, name its folder before the keys: --config-dir my_conf."
         if isinstance(error, OverrideParseException):
             message += """\nA value with =, ~, brackets, spaces or accents needs two pairs of quotes: "key='value'"."""
         raise UserError(message) from error
