@@ -36,12 +36,12 @@ def write(stem: Path, tables: Sequence[Table]) -> list[Path]:
     for number, table in enumerate((table for table in tables if table.rows), 1):
         paths.append(stem.with_name(f"{stem.name}.tex" if number == 1 else f"{stem.name}_{number}.tex"))
         with atomic(paths[-1]) as file:
-            file.write(source(table).encode("ascii"))
+            file.write(source(table, paths[-1].stem).encode("ascii"))
     return paths
 
 
-def source(table: Table) -> str:
-    """A `table` environment with the title as its caption, or several for a long table."""
+def source(table: Table, name: str | None = None) -> str:
+    """A `table` environment with the title as its caption and the label `tab:NAME`, or several for a long table."""
     columns = "".join(_column(cells) for cells in zip(table.columns, *table.rows, strict=True))
     lines = []
     for page, rows in enumerate(_pages(table.rows)):
@@ -50,6 +50,7 @@ def source(table: Table) -> str:
             *_FALLBACKS,
             r"\centering\footnotesize\setlength{\tabcolsep}{4pt}",
             rf"\caption{{{escaped(table.title)}{' (continued)' if page else ''}}}\smallskip",
+            *([rf"\label{{tab:{name}}}"] if name and not page else []),
             r"\resizebox{\ifdim\width>\linewidth\linewidth\else\width\fi}{!}{%",
             rf"\begin{{tabular}}{{{columns}}}",
             r"\toprule",

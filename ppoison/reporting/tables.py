@@ -71,7 +71,7 @@ def points_table(panel: Panel) -> Table:
         "L1 test",
         "L1 queries",
         "honest loss",
-        "seeds",
+        "repeats",
     ]
     return Table(panel.title, columns, rows, panel.unaudited)
 
@@ -110,7 +110,7 @@ def board_table(board: Board) -> Table:
                 str(worst.seeds),
             ]
         )
-    columns = ["defense", "best eps", "defender %", "L1", "naive %", "worst case %", "by", "honest loss", "seeds"]
+    columns = ["defense", "best eps", "defender %", "L1", "naive %", "worst case %", "by", "honest loss", "repeats"]
     return Table(f"{board.title}: the best strengths with {board.limit}", columns, rows, board.panel.unaudited)
 
 

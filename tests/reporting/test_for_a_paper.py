@@ -93,6 +93,7 @@ def test_the_tables_compile(figures, preamble):
     done = subprocess.run(command, cwd=folder, capture_output=True, text=True, errors="replace")
     assert done.returncode == 0 and "THE END" in done.stdout, done.stdout[-2000:]
     assert not re.search("Missing character|Float too large", (folder / "paper.log").read_text(errors="replace"))
+    assert (folder / "paper.aux").read_text().count(r"\newlabel{tab:points}") == 1
 
 
 def test_axes_fit_the_data_and_coinciding_curves_keep_their_looks_and_labels(figures):

@@ -200,8 +200,8 @@ def _name_what_is_unused(stage: str, role: Role, *, validates: bool) -> None:
     if role.is_plain:
         say_once(
             f"{role.network.arch} trains by its own steps and optimizer, with victim.epochs={role.recipe.epochs} and "
-            f"victim.batch_size={role.recipe.batch_size}. It does not use {_keys(stage, role.unused)}, and "
-            "victim.arch is only the default of the other networks."
+            f"victim.batch_size={role.recipe.batch_size}. It does not use {_keys(stage, role.unused)}. "
+            "victim.arch only sets the default architecture of the surrogate and the copy."
         )
         return
     if role.unused:
