@@ -50,9 +50,10 @@ def flag(name: str, value: Any) -> bool:
 
 
 def some(items: Iterable[object], most: int = 5) -> str:
-    """List the first few items, and count the rest."""
+    """List the first few items, and count the rest. Control characters are escaped, or a terminal would obey them."""
     names = [str(item) for item in items]
-    return ", ".join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")
+    listed = "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in ", ".join(names[:most]))
+    return listed + (f" and {len(names) - most} more" if len(names) > most else "")
 
 
 def last_line(error: BaseException) -> str:

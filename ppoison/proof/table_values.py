@@ -141,6 +141,8 @@ def _normalised(table: AnswerRows, values: Any) -> tuple[Any, str]:
             )
         values, kind = values.clip(0, out=values), "percentages" if total == 100 else "probabilities"
         kind = kind if sums.max() <= 1.5 * total else "scores, of which each row is scaled to a sum of 1"
+    if blank.any():
+        kind += f" ({blank.sum():,} empty cells count as a probability of zero)"
     if not (sums := values.sum(1, keepdims=True)).all():
         raise UserError(f"{_where(table, int(sums.argmin()))} is a row of zeros. {_UNANSWERED}")
     values /= sums

@@ -72,6 +72,21 @@ def test_a_stated_split_is_followed(env, capsys, place, form):
     assert len(load(env, test_share=1).test.labels) == COUNT
 
 
+@pytest.mark.parametrize("word", ["", "fit", "ｔｒａｉｎ"])
+def test_stated_test_images_are_followed_whatever_the_others_are_called(env, word):
+    save(flat)
+    table("labels.csv", "file,label,split", lambda n, kind: f"{n}.png,{kind},{'ｔｅｓｔ' if n >= 21 else word}")
+    data = load(env)
+    assert (numbers(data.train), numbers(data.test)) == (list(range(21)), list(range(21, 30)))
+
+
+def test_a_class_name_cannot_steer_the_terminal(env, capsys):
+    save(flat)
+    table("labels.csv", "file,label", lambda n, kind: f"{n}.png,\x1b[2J{kind}")
+    assert load(env).classes[0] == "\x1b[2Jcat"
+    assert "\x1b" not in capsys.readouterr().err
+
+
 def test_a_column_of_flags_is_a_split(env):
     save(flat)
     table("labels.csv", "file,label,is_valid", lambda n, kind: f"{n}.png,{kind},{n >= 21}")

@@ -68,6 +68,10 @@ def parse(header, line, *columns, above="", below=""):
     return tables.parse(Path("api.csv"), MANY, CLASSES, columns)
 
 
+def test_empty_cells_are_counted_aloud():
+    assert f"{len(MANY)} empty cells" in parse(",".join(["file", *CLASSES]), "{f},0.6,0.39,").reading
+
+
 @pytest.mark.parametrize(
     ("header", "line", "column"),
     [

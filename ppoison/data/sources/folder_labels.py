@@ -119,10 +119,10 @@ def stated_splits(found: Statements, labelled: Iterable[str]) -> dict[str, list[
             return {}
         stated |= own
         settled |= set() if _spans_two(listing) else own.keys()
-    rest = None if "train" in stated.values() else "train"  # a list of test images alone leaves the others to train on
+    rest = None if "train" in stated.values() else "train"  # naming test images alone leaves the others to train on
     splits: dict[str | None, list[str]] = defaultdict(list)
     for name in labelled:
-        splits[stated.get(name, rest)].append(name)
+        splits[stated.get(name) or rest].append(name)
     if not splits["train"] or not (splits["test"] or splits["val"]):
         return {}
     found.used |= {listing.path for listing in sources}

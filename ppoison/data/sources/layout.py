@@ -1,6 +1,7 @@
 """Finds the splits in a folder as people share them: nested, doubled, and under many names."""
 
 import re
+import unicodedata
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -58,7 +59,8 @@ def folders(parent: Path) -> list[Path]:
 
 def words(name: str) -> list[str]:
     """Such as ["seg", "train"] for seg_train, SegTrain or "seg train 1"."""
-    return [word.lower() for word in re.findall(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])", name)]
+    plain = unicodedata.normalize("NFKC", name)
+    return [word.lower() for word in re.findall(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])", plain)]
 
 
 def _splits(root: Path) -> dict[Path, str]:
