@@ -22,8 +22,8 @@ def cautions(found: Findings) -> list[str]:
 def _near_chance(found: Findings) -> Iterator[str]:
     if weak := [level for level in found.levels if (s := found.worst(UNDEFENDED, level)) and found.near_chance(s)]:
         yield (
-            f"Even with no defense, the copy is near chance for thieves with: {some(weak)}. Any defense then looks "
-            "good. Raise attack.budget, or choose queries that are closer to the victim's images."
+            f"Even with no defense, the copy is near chance for these kinds of thief: {some(weak)}. Any defense then "
+            "looks good. Raise attack.budget, or choose queries that are closer to the victim's images."
         )
 
 

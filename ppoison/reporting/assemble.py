@@ -3,7 +3,7 @@
 import base64
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -74,13 +74,14 @@ def report(
     warnings = list(dict.fromkeys(str(job["victim_warning"]) for job in jobs if job.get("victim_warning")))
     if details.damaged:
         warnings.append(f"Some curves and queries are left out, since {some(details.damaged, 3)} cannot be read.")
+    warnings += tables.cautions(sorted({name for panel in panels for name in panel.unaudited}))
     commands = details.commands()
     index = out / ("jobs.html" if (out / "verdict.json").exists() else "index.html")  # an audit keeps its own page
     pages.write(
         "page.html.j2",
         index,
         count=len(jobs),
-        cautions=[*warnings, *tables.cautions(sorted({name for panel in panels for name in panel.unaudited}))],
+        cautions=warnings,
         boards=board_tables,
         tables=point_tables,
         problems=problem_table,
@@ -93,7 +94,8 @@ def report(
     )
 
     too_long = boards and len(records["points"]) > _CONSOLE_ROWS
-    shown = [*board_tables, *([] if too_long else point_tables), problem_table if problems else ""]
+    printed = [*board_tables, *([] if too_long else point_tables), *([problem_table] if problems else [])]
+    shown = [str(replace(table, unaudited=())) for table in printed]  # the warnings below name those defenses once
     shown += [f"Warning: {tables.printable(text)}" for text in warnings]
-    print("", *(f"{each}\n" for each in shown if each), f"Report: {index}", sep="\n", flush=True)
+    print("", *(f"{each}\n" for each in shown), f"Report: {index}", sep="\n", flush=True)
     return Report(out, records, pictures, panels, [details.folders[job["job"]] for job in jobs])

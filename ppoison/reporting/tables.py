@@ -39,7 +39,7 @@ class Table:
 
 def cautions(unaudited: Sequence[str]) -> list[str]:
     """A warning about these defenses, if there are any."""
-    warning = "No thief who knows the defense was run against {}. One may do far better: try python -m ppoison.audit."
+    warning = "No thief who knows the defense was run against {}. One may do far better: try ppoison audit."
     return [warning.format(", ".join(unaudited))] if unaudited else []
 
 

@@ -148,7 +148,7 @@ def test_a_subversion_is_a_thief_of_its_own(sweep):
     usual = {"victim.arch": "lenet", "attacker.arch": "lenet", "attack.repeats": 1}
     for changes in ({"attacker.arch": "a_cnn"}, {"attack.repeats": 5}, {}):
         sweep.job(**usual | changes)
-    assert "No thief who knows the defense" in sweep.report()
+    assert sweep.report().count("No thief who knows the defense") == 1
     thieves = [row["thief"] for row in sweep.rows("points")]
     assert thieves == ["naive", "naive (attack.repeats=5)", "naive (attacker.arch=a_cnn)"]
 
