@@ -104,14 +104,14 @@ class Watermark(Defense):
         Args:
             honest: The features of the owner's images: as they are, and under each harmless change.
             foreign: The features of foreign images, on which ψ is fitted.
-            posteriors: The victim's, for those or for some of them.
+            posteriors: The victim's, for the first of those. The two methods are compared on these images alone.
         """
         early = [self._early(features) for features in honest]
         gaussian, before = fit_gaussian(early, self.unfamiliar), self.reference
         mean, axes = principal_components(self._early(foreign), _LABEL_DIMENSIONS)
         near_ties = self.is_near_tie(posteriors).double().mean()
         self.use_reference(before | gaussian | {"label_mean": mean, "label_axes": axes, "window": self.window or 0.0})
-        if not axes.shape[1] or self.is_unfamiliar(foreign).double().mean() <= near_ties:
+        if not axes.shape[1] or self.is_unfamiliar(foreign[: len(posteriors)]).double().mean() <= near_ties:
             self.use_reference(before)
 
     @property

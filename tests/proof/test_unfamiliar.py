@@ -76,11 +76,14 @@ def test_a_familiar_image_keeps_its_label_and_an_unfamiliar_one_its_confidence(m
     torch.testing.assert_close(answers.sort(1).values, moved.sort(1).values)
 
 
-def test_near_ties_keep_the_watermark_where_the_foreign_images_look_familiar():
+def test_near_ties_keep_the_watermark_where_only_restyled_queries_are_unfamiliar():
+    """As on CIFAR-10, where a proof would be lost: a fifth of the queries are near ties, and few are unfamiliar."""
     w, mark = world(), Watermark(1.0, unfamiliar=0.01)
     mark.learn(mark.describer(w.x[::5]), torch.full((9, 10), 0.1) + 0.1 * torch.eye(10)[0])
-    before = dict(mark.reference)
-    mark.learn_unfamiliar([mark.describer(w.x[::5])], mark.describer(w.test), torch.full((9, 10), 0.1))
+    before, queries = dict(mark.reference), w.test[:100]
+    posteriors = torch.cat([torch.full((20, 10), 0.1), torch.eye(10).repeat(8, 1)])
+    foreign = mark.describer(torch.cat([queries, 1 - queries]))
+    mark.learn_unfamiliar([mark.describer(w.x[::5])], foreign, posteriors)
     assert mark.reference.keys() == before.keys() and mark.reference["window"] == before["window"] > 0
 
 
