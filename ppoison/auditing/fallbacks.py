@@ -67,7 +67,7 @@ def _marks(found: Findings) -> list[Setting]:
 
 
 def _suspects(found: Findings, mark: Setting, level: str) -> list[Trial]:
-    """The best thief on such answers, and the best on labels if that is a copy or as good: labels carry less of a mark.
+    """The best thief on the whole answers, and the best on labels alone, which carry less of a watermark.
 
     They are chosen by their first runs, so that later repeats do not change who they are. None of them fine-tunes.
     """
@@ -82,9 +82,7 @@ def _suspects(found: Findings, mark: Setting, level: str) -> list[Trial]:
     labels = best(LABELS_ONLY)
     if found.price(mark)["defense_gives_labels"] or not (plain := best(UNDEFENDED)):
         return [Trial(mark, labels.thief)] if labels else []
-    if labels and (found.is_copy(labels) or plain.mean - labels.mean <= least_noise(labels, plain)):
-        return [Trial(mark, plain.thief), Trial(mark, labels.thief, labels=True)]
-    return [Trial(mark, plain.thief)]
+    return [Trial(mark, plain.thief), *([Trial(mark, labels.thief, labels=True)] if labels else [])]
 
 
 def best_with_confidences(found: Findings, level: str) -> Setting | None:

@@ -283,13 +283,24 @@ def marked(outcome, labels, **options):
     return content(world({Setting("mark", 1): price(marks=True)}, result, **options))
 
 
-@pytest.mark.parametrize(("labels", "advised", "escapes"), [(0.98, "none", 1), (0.92, "mark", 1), (0.5, "argmax", 0)])
-def test_a_mark_meets_a_thief_who_keeps_only_the_labels_wherever_those_give_a_copy(labels, advised, escapes):
+@pytest.mark.parametrize(("labels", "advised"), [(0.98, "none"), (0.92, "mark"), (0.85, "argmax")])
+def test_a_mark_always_meets_a_thief_who_keeps_only_the_labels(labels, advised):
     made = marked(lambda trial: (labels, False) if trial.labels else (0.98, True), labels)
     chosen, why = made["recommendation"]["plenty"], words.advice(made, "plenty")[1]
-    assert (chosen["defense"], [each["acc"] for each in chosen["proof"]["escapes"]]) == (advised, [labels] * escapes)
-    assert (f"from the top labels alone ({labels:.1%}, p = 0.2)" in why) == bool(escapes)
-    assert ("unless it was careful" in words.answer(made)) == (advised == "mark")
+    assert (chosen["defense"], [each["acc"] for each in chosen["proof"]["escapes"]]) == (advised, [labels])
+    assert f"from the top labels alone ({labels:.1%}, p = 0.2)" in why
+    assert (f"keeping only the top labels, and got {labels:.1%}" in words.answer(made)) == (advised != "none")
+
+
+@pytest.mark.parametrize(("seeds", "is_named"), [(0.885, True), (0.7, False)])
+def test_a_thief_who_is_within_the_noise_of_a_copy_is_not_called_stopped(seeds, is_named):
+    def accuracy(trial):
+        defended = {"seeds": seeds, "plenty": 0.98}.get(trial.thief.holds, 0.4)
+        return defended if trial.setting.defense == "argmax" else 0.98
+
+    made = content(world({}, accuracy))
+    assert (made["summary"]["defense"], made["summary"]["against"]["seeds"]["queries_to_copy"]) == ("argmax", None)
+    assert (f"still {seeds:.1%}" in words.answer(made)) == is_named
 
 
 def test_the_proof_is_of_the_copy_that_was_tested_and_names_a_cheaper_one_that_escapes():
