@@ -31,7 +31,7 @@ COMMANDS = {
     "thieves": "thief=naive,labels,average,unmix,sieve",
     "simulating": "thief=active,datafree,seeds,denoise ++recovery.samples=40 ++recovery.steps=2 ++recovery.width=4",
     "jacobian": "attack=jbda,jbself,jbtop3 defense=reverse_sigmoid recovery=bayes recovery.samples=40",
-    "accounts": "defense=tripwire until=price",  # its first job, with dadd, is refused below
+    "accounts": "defense=tripwire until=price",  # its first job, with dadd, had no threshold: see below
     "prada": "defense=prada defense.delta=0.9 until=price",
 }
 SLOW = ("defenses", "simulating", "jacobian")
@@ -64,8 +64,10 @@ def test_a_released_command_trains_nothing_and_gives_its_figures(project, name):
     assert number + 1 == len(list(Path(name).iterdir()))
 
 
-def test_a_released_threshold_that_was_never_measured_is_refused(project):
-    assert "honest.queries" in project.run(f"defense=dadd until=price {COMMON}", small=False, ok=False).err
+def test_a_released_threshold_that_was_never_measured_is_measured_now(project):
+    outcome = project.run(f"defense=dadd until=price {COMMON} hydra.run.dir=again", small=False)
+    assert "honest.queries=40" in outcome.err and "sends 64" in outcome.err
+    assert load_defended("again").defense.reference["threshold"] > 0
 
 
 def test_released_results_give_their_report():

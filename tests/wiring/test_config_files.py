@@ -63,7 +63,7 @@ def test_paths_stay_relative_to_the_command_under_chdir(project):
 
 
 def test_a_glob_gives_only_whole_attacks(project):
-    outcome = project.run("-m attack=glob([*base,jbda,seeds]) until=victim")
+    outcome = project.run("-m attack=glob([*base,captions,jbda,seeds]) until=victim")
     assert [job["name"].split()[2] for job in outcome.read("job.json")] == ["jbda", "seeds"]
     assert "job 1 of 2 done, about" in outcome.err
     assert "job 2 of 2 done" in outcome.err

@@ -81,8 +81,7 @@ def test_a_target_of_the_wrong_kind_is_refused(project, group):
     assert group in message and "Identity" in message
 
 
-def test_a_threshold_that_no_honest_account_measured_is_refused(project):
-    assert "honest.queries" in project.refused("defense=dadd honest.queries=50")
+def test_a_threshold_that_no_honest_account_measured_is_refused():
     victim = torch.nn.Sequential(torch.nn.Flatten(), torch.nn.Linear(16, 5))
     dadd = DADD(victim)
     dadd.learn([(X, Y)])

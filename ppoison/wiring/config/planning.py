@@ -1,5 +1,6 @@
 """From a config to a checked `Plan`. Whatever is wrong with the input is found here, before any training."""
 
+from dataclasses import replace
 from typing import TypeVar
 
 from torch import nn
@@ -109,7 +110,7 @@ def plan(cfg: Config) -> Plan:
     sizes.check_answers(result)
     result = endpoint.with_remote_victim(cfg, result, api) if api else result
     _check_training_images(cfg, result)
-    _check_honest_accounts(cfg, result)
+    result = _with_long_enough_accounts(cfg, result)
     with section("defense", {}):
         own_defense.check(result)
     result = with_checked_victim(cfg, result)
@@ -189,14 +190,16 @@ def _missing_classes(cfg: Config, plan: Plan) -> str:
     return f"Add some of {some(classes[label] for label in few)}." if train.any() else "Add some."
 
 
-def _check_honest_accounts(cfg: Config, plan: Plan) -> None:
+def _with_long_enough_accounts(cfg: Config, plan: Plan) -> Plan:
     """An account that is too short to be judged measures neither a threshold nor a false alarm."""
     least = getattr(without_networks(plan.defense), "least_queries", 1)
-    if plan.honest.queries < least:
-        raise RuledOut(
-            f"defense={cfg['defense']['name']} first judges an account after {least} queries, and honest.queries is "
-            f"{plan.honest.queries}, so neither its threshold nor its cost could be measured. Raise honest.queries."
-        )
+    if plan.honest.queries >= least:
+        return plan
+    say_once(
+        f"Warning: defense={cfg['defense']['name']} first judges an account after {least} queries, so "
+        f"honest.queries={plan.honest.queries} would measure nothing. Each honest account sends {least} instead."
+    )
+    return replace(plan, honest=replace(plan.honest, queries=least))
 
 
 def _check_mark(cfg: Config, plan: Plan) -> None:

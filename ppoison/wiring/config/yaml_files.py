@@ -21,7 +21,8 @@ from ppoison.wiring.config import hydra_internals
 
 _PREAMBLE = re.compile(r"\s*(#.*|---\s*(#.*)?|%.*)?")
 _PACKAGE = re.compile(r"#\s*@package:?\s+(\S+)")
-_FRAGMENTS = ("base", "jacobian_base")  # other files build on these, and `glob(*)` must pass them over
+# Other files build on these, which do not work alone. So `glob(*)` must pass them over.
+_FRAGMENTS = ("recipe/base", "attack/base", "attack/jacobian_base", "attack/captions")
 _ROLES = ("victim", "surrogate", "attacker")
 _ABSOLUTE = ("dataset", "thief")  # groups whose files set other groups' keys too
 
@@ -46,7 +47,8 @@ class FileConfigSource(hydra_internals.FileConfigSource):
         return path if path.exists() else path.with_suffix(".yml")
 
     def list(self, config_path: str, results_filter: Any) -> list[str]:
-        return [name for name in super().list(config_path, results_filter) if name not in _FRAGMENTS]
+        names = super().list(config_path, results_filter)
+        return [name for name in names if f"{config_path}/{name}" not in _FRAGMENTS]
 
 
 def install() -> None:
