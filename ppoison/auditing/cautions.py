@@ -40,8 +40,8 @@ def _unsettled(found: Findings) -> Iterator[str]:
                 loose.append(f"{score.thief.name} learnt only {fit:.0%} of its own clean answers")
     if loose:
         yield (
-            f"Some thieves have not settled, so a patient one would do better: {some(dict.fromkeys(loose))}. "
-            "Raise attacker.epochs, or choose a larger attacker.arch."
+            f"Some thieves have not settled, so a longer training may beat their results: {some(dict.fromkeys(loose))}."
+            " Raise attacker.epochs, or choose a larger attacker.arch."
         )
 
 
@@ -54,8 +54,8 @@ def _small_test_set(found: Findings) -> Iterator[str]:
                 hidden = max(hidden, least_noise(score, baseline))
     if hidden > _WIDE:
         yield (
-            f"The test set is too small for some of the gaps: on {size:,} images, a gap of up to {100 * hidden:.1f} "
-            "points can come from it alone, and counts as no gain. Four times the images would halve that: give "
+            f"The test set is too small for some of the gaps. With {size:,} images, a gap of up to {100 * hidden:.1f} "
+            "points may be noise, so the audit treats it as a tie. Four times the images would halve that. Give "
             "more or, if ppoison splits your images, raise dataset.test_share."
         )
     if 0 < found.options.max_accuracy_loss / 100 * size < 5:
@@ -74,7 +74,10 @@ def _unused_openings(found: Findings) -> Iterator[str]:
         if price["defense_random"] and "randomness" not in tried:
             yield f"{setting.defense} is random, and no thief averaged repeats. Try audit.more_thieves=[average]."
         if price["defense_stateful"] and "accounts" not in tried:
-            yield f"{setting.defense} has state, and no thief used that. One who orders its queries may do better."
+            yield (
+                f"{setting.defense} remembers earlier queries. A thief who reorders its queries, or mixes in harmless "
+                "ones, may do much better than those that were tried."
+            )
 
 
 def _below_chance(found: Findings) -> Iterator[str]:

@@ -69,9 +69,9 @@ def commitment(entry: Entry) -> str:
 
 def announcement(entry: Entry, path: Path) -> str:
     images = (
-        "It fixes the test's images too: keep them unchanged, and to yourself."
+        "It covers the test's images too, so keep them private and unchanged."
         if entry["mark"]["images"]
-        else "It fixes no images for the test (--images), so someone other than you will have to choose them."
+        else "It covers no images for the test (--images), so someone other than you will have to choose them."
     )
     return (
         f"{path} holds the watermark's key. Keep it private, and back it up: a proof needs it.\n"

@@ -104,8 +104,8 @@ def meaning(found: dict[str, Any]) -> list[str]:
     p_value, order = found["p_value"], found["class_order"]
     reordered = ", once its classes are put in the victim's order" if order != sorted(order) else ""
     lines = [
-        f"The suspect gave {found['shows']} for {found['images']:,} images, and agrees with the victim on "
-        f"{found['agreement']:.1%} of them{reordered}."
+        f"The suspect gave {found['shows']} for {found['images']:,} images, and agrees with your model without "
+        f"its watermark on {found['agreement']:.1%} of them{reordered}."
     ]
     if found.get("test_version") == testing.UNFAMILIAR_VERSION:
         lines[0] += " A copy may agree little, since the watermark gives unfamiliar images other labels."
@@ -113,12 +113,12 @@ def meaning(found: dict[str, Any]) -> list[str]:
     if p_value > _SUGGESTIVE:
         wanted = "the very queries that you answered"
         if found["mark"] == "watermark":
-            wanted = "foreign images together with images of your own kind, by which its classes are matched"
+            wanted = "thousands of images, both unrelated ones and ones like yours"
         return [
             *lines,
-            f"No watermark was found. {chance}",
+            f"No watermark was found. {chance} A proof needs {_PROVED:g} or less.",
             "That does not clear the suspect: a thief can weaken the watermark, or ask only where it is faint. "
-            f"The test is strongest on {wanted}, by the thousand.",
+            f"The test is strongest on {wanted}.",
         ]
     lines.append(
         f"The suspect carries your watermark. {chance} It has learnt from your answers, or from a model that did. "
@@ -128,7 +128,7 @@ def meaning(found: dict[str, Any]) -> list[str]:
     )
     lines.append(f"It counts only if the digest {found['digest']} was public before the suspect was made.")
     lines.append(
-        f"The digest {'fixes' if found['images_fixed'] else 'does not fix'} these images. Whoever holds the key can "
+        f"The digest {'covers' if found['images_fixed'] else 'omits'} these images. Whoever holds the key can "
         "pick images on which innocent models fail, so a judge should repeat the test on images of their own choice."
     )
     return [

@@ -268,7 +268,7 @@ def test_the_mark_is_advised_where_it_proves_a_copy_that_nothing_prevents(labels
     assert (advice(found)["foreign"][0], advice(found)["plenty"][0]) == (foreign, "none")
     made = content(found)
     assert [made["recommendation"][level]["proof"]["proved"] for level in HOLDS] == [True, True, True, False]
-    assert re.search(r"it proved .* no images.* did not prove .* plenty", words.answer(made))
+    assert re.search(r"It proved .* no images.* did not prove .* plenty", words.answer(made))
 
 
 def marked(outcome, labels, **options):
@@ -300,7 +300,7 @@ def test_a_thief_who_is_within_the_noise_of_a_copy_is_not_called_stopped(seeds, 
 
     made = content(world({}, accuracy))
     assert (made["summary"]["defense"], made["summary"]["against"]["seeds"]["queries_to_copy"]) == ("argmax", None)
-    assert (f"still {seeds:.1%}" in words.answer(made)) == is_named
+    assert (f"still reached {seeds:.1%}" in words.answer(made)) == is_named
 
 
 def test_the_proof_is_of_the_copy_that_was_tested_and_names_a_cheaper_one_that_escapes():
@@ -369,7 +369,7 @@ def test_nothing_is_said_or_drawn_beyond_the_queries_that_a_thief_sent():
     made = content(world({}, outcome, thieves=PROBES))
     assert [made["recommendation"][level]["most_queries"] for level in ("foreign", "seeds")] == [5000, 300]
     assert max(each["budget"] for each in made["budgets"] if each["holds"] == "seeds") == 300
-    assert "80.0% from the 300 queries" in words.answer(made)
+    assert "80.0% with 300 queries" in words.answer(made)
 
 
 def test_the_budget_just_under_the_gate_is_tried():
@@ -398,7 +398,7 @@ def test_nothing_is_recommended_where_nothing_helps():
         ("near chance", {"plain": 0.15, "labels": 0.12}, {}),
         ("too small for some of the gaps", {"size": 200}, {}),
         ("is random, and no thief", {}, {"random": True}),
-        ("has state, and no thief", {}, {"stateful": True}),
+        ("remembers earlier queries", {}, {"stateful": True}),
         ("have not settled", {"labels": 0.6, "plain": 0.9}, {}),
     ],
 )

@@ -89,7 +89,7 @@ def test_the_manuals_three_commands_prove_a_theft(case):
 
 
 def test_each_export_has_its_own_key_and_none_is_written_over(case):
-    assert "fixes no images" in succeeded(export, case.folder / "marked", "--out", "other.pt")
+    assert "covers no images" in succeeded(export, case.folder / "marked", "--out", "other.pt")
     other = verified(case, case.folder / "suspect.onnx", defended="other.pt")
     assert other["p_value"] > 1e-6
     assert other["digest"] != case.proof["digest"]

@@ -79,7 +79,7 @@ def checkpoint(cfg: Config) -> tuple[Path, str | None]:
 def with_checked_victim(cfg: Config, plan: Plan) -> Plan:
     spec, name, given = plan.victim.network, cfg["defense"].get("name"), cfg["victim"]["checkpoint"]
     if plan.victim_training.target is not Victim and given:
-        raise RuledOut(f"defense={name} trains its own victim, so it cannot serve victim.checkpoint. Drop one.")
+        raise RuledOut(f"defense={name} trains its own victim, so it cannot be used with victim.checkpoint.")
     if plan.outliers and (
         cfg["outliers"]["name"] == cfg["queries"]["name"] not in ("npz", "folder")
         or plan.outliers.fingerprint == plan.pool.fingerprint
@@ -159,10 +159,10 @@ def _brought(cfg: Config, name: str, node: Config, role: Role, data: Dataset) ->
         raise
     reading = network.outputs
     if path.is_dir() and folders.stated(path).mean:
-        say_once(f"Serving {node['checkpoint']}, which gives {reading}.")
+        say_once(f"Loaded {node['checkpoint']}, which gives {reading}.")
         return spec
     say_once(
-        f"Serving {path}, which gives {reading}, with victim.mean={spec.mean} and victim.std={spec.std}. They must be "
+        f"Loaded {path}, which gives {reading}, with victim.mean={spec.mean} and victim.std={spec.std}. They must be "
         "those of its training, or 0 and 1 if it takes pixels from 0 to 1."
     )
     return spec

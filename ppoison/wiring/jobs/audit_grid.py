@@ -36,7 +36,9 @@ def run(composed: DictConfig) -> None:
             write_json(job_folder() / "probes.json", {"format_version": RESULT_VERSION, "probes": rows})
             with tolerated("tracking"):
                 fitter.tracker.write_table("probes", rows)
-            print(f"{describe.run_name(cfg)}: the best gets {max(row['attacker_acc'] for row in rows):.1%}", flush=True)
+            best = max(rows, key=lambda row: row["attacker_acc"])
+            outcome = f"{len(rows)} tried, and {best['thief']} is best with {best['attacker_acc']:.1%}"
+            print(f"{describe.run_name(cfg)}: {outcome}", flush=True)
 
 
 @lru_cache(16)
