@@ -153,7 +153,9 @@ def test_a_watermark_on_unfamiliar_images(job):
     assert job(line)["mark_decides"] == "unfamiliar"
 
 
-@pytest.mark.parametrize("line", ["attack=jbtop3 defense.jacobian=full", "thief=datafree", "recovery=denoise"])
+@pytest.mark.parametrize(
+    "line", ["attack=jbtop3 defense.jacobian=full", "attack=jbda", "thief=datafree", "recovery=denoise"]
+)
 def test_thieves_who_compute_on_the_gpu(job, line):
     assert job(line)["queries_used"] == 30
 
