@@ -33,7 +33,8 @@ def test_it_lists_the_commands_and_suggests_one():
 
 
 @pytest.mark.parametrize("name", NAMES)
-def test_each_command_starts_under_both_spellings(name):
+def test_each_command_starts_under_both_spellings(name, monkeypatch):
+    monkeypatch.delitem(sys.modules, f"ppoison.{name}", raising=False)  # as in a new process
     short = call(command.main, [name, "--help"])
     long = call(lambda: runpy.run_module(f"ppoison.{name}", run_name="__main__", alter_sys=True), ["--help"])
     assert (short.code, long.code) == (0, 0)
