@@ -69,7 +69,7 @@ def commitment(entry: Entry) -> str:
 
 def announcement(entry: Entry, path: Path) -> str:
     images = (
-        "It covers the test's images too, so keep them private and unchanged."
+        "The digest also covers the images for testing suspects, so keep those private and unchanged."
         if entry["mark"]["images"]
         else "It covers no images for the test (--images), so someone other than you will have to choose them."
     )

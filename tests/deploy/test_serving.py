@@ -122,7 +122,7 @@ def test_any_defense_may_keep_a_secret(project):
     assert zero["l1_test"] == again["l1_test"] != one["l1_test"]
     folder = next(first.folder.glob("*/0"))
     assert "--secret-from FILE.pt" in call(export.main, [folder, "--out", "api.pt2"]).err
-    assert "a secret of its own" in exported(folder, "--out", "api.pt")
+    assert "secret differs" in exported(folder, "--out", "api.pt")
     exported(folder, "--out", "api.pt2", "--secret-from", "api.pt")
     with pytest.warns(UserWarning, match="follows from its seed"):
         measured = load_defended(folder)

@@ -121,7 +121,7 @@ def run(
             ) from error
     shape = "×".join(map(str, job.plan.data.test.images.shape))
     shown = ", ".join(f"{key} {value:.4f}" for key, value in figures.items())
-    matches = "It has a secret of its own, and otherwise matches the job" if rekeyed else "It matches the job"
+    matches = "Its secret differs from the job's, and otherwise they match" if rekeyed else "It matches the job"
     if copy and not exact:
         matches = f"The job's copy scored {expected['attacker_acc']:.4f}, and in float32 it has"
     print(f"Wrote {out}: {_content(job, copy=copy)}. {matches}: {shown}.")
