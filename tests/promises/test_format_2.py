@@ -67,7 +67,8 @@ def test_a_released_command_trains_nothing_and_gives_its_figures(project, name):
 def test_a_released_threshold_that_was_never_measured_is_measured_now(project):
     outcome = project.run(f"defense=dadd until=price {COMMON} hydra.run.dir=again", small=False)
     assert "honest.queries=40" in outcome.err and "sends 64" in outcome.err
-    assert load_defended("again").defense.reference["threshold"] > 0
+    with pytest.warns(UserWarning, match="secret"):
+        assert load_defended("again").defense.reference["threshold"] > 0
 
 
 def test_released_results_give_their_report():
